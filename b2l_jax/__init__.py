@@ -1,0 +1,1 @@
+"""Bayesian inference for dynamic signed networks, in JAX."""
