@@ -1,0 +1,35 @@
+"""How a panel stores its dyads: one byte each, up to a limit."""
+
+import numpy as np
+from jaxtyping import Bool, Int8
+
+from b2l_jax.errors import DataError
+
+UNKNOWN = 2
+"""The code of a dyad that is missing, or that has an absent end."""
+
+MAX_NODES = 20_000
+MAX_WAVES = 2_000
+MAX_BYTES = 2 * 10**9
+
+Codes = Int8[np.ndarray, "wave node node"]
+Present = Bool[np.ndarray, "wave node"]
+
+
+def check_size(num_waves: int, num_nodes: int) -> None:
+    """Refuse a panel past the limits. Call this before allocating it."""
+    needed = num_waves * num_nodes**2
+    if num_nodes > MAX_NODES or num_waves > MAX_WAVES or needed > MAX_BYTES:
+        raise DataError(
+            f"{num_nodes:,} nodes in {num_waves:,} wave(s) would need {needed / 1e9:.3g} GB of memory. "
+            f"The limits are {MAX_NODES:,} nodes, {MAX_WAVES:,} waves and {MAX_BYTES / 1e9:g} GB. "
+            "Keep fewer nodes, or cut time into fewer waves."
+        )
+
+
+def mark_absent(codes: Codes, present: Present) -> None:
+    """Give the dyads of absent nodes, and the diagonal, their codes. Works in place."""
+    for wave, here in zip(codes, present, strict=True):
+        wave[~here] = UNKNOWN
+        wave[:, ~here] = UNKNOWN
+        np.fill_diagonal(wave, 0)
