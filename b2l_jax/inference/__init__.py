@@ -1,0 +1,1 @@
+"""Posteriors, their checks, and the record of a fit."""

@@ -1,0 +1,1 @@
+"""Models, priors, and how a panel is cut into components."""

@@ -1,0 +1,159 @@
+"""Cutting a panel into the independent components of a model."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from b2l_jax.data import Panel
+from b2l_jax.data.codes import UNKNOWN
+from b2l_jax.errors import DataError, ModelError, choices
+from b2l_jax.model.design import Design
+from b2l_jax.model.model import Model
+from b2l_jax.network import ANY, NEG, NONE, POS
+from b2l_jax.terms.setting import Setting, Transition
+
+STATES = {"interaction": (NONE, POS), "sign": (NEG, POS), "joint": (NONE, POS, NEG)}
+
+Signs = Int[np.ndarray, "*lane node node"]
+Mask = Bool[np.ndarray, "*lane node node"]
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """A stack of observed networks, their free dyads, the states those may take, and the terms."""
+
+    name: str
+    design: Design
+    transitions: tuple[Transition, ...]
+    directed: bool
+
+    @property
+    def layer(self) -> str:
+        return self.name.partition("_")[0]
+
+    @property
+    def states(self) -> tuple[int, ...]:
+        return STATES[self.layer]
+
+    @property
+    def labels(self) -> list[Hashable]:
+        """Each transition's later wave."""
+        return [transition.label for transition in self.transitions]
+
+
+def view(name: str, before: Signs, after: Signs, convention: str = "paper") -> tuple[Signs, Mask]:
+    """The network that a component observes in a transition, and the dyads that are free in it."""
+    layer, _, process = name.partition("_")
+    old, new = before != 0, after != 0
+    if layer == "sign" and convention == "bstergm":
+        combine = np.logical_or if process == "formation" else np.logical_and
+        tied = combine(old, new)
+        return (tied * np.where(combine(before > 0, after > 0), 1, -1)).astype(np.int8), tied
+    if process == "formation":
+        network, free = np.where(old, before, after), ~old
+    elif process == "persistence":
+        network, free = after * old, old
+    else:
+        network, free = after, np.ones_like(new)
+    free = free & ~np.eye(new.shape[-1], dtype=bool)
+    return abs(network) if layer == "interaction" else network, free & new if layer == "sign" else free
+
+
+def filled(panel: Panel) -> Int[np.ndarray, "wave node node"]:
+    """The waves, with each missing entry taken from its latest earlier observation, or else 0."""
+    waves = panel.codes.copy()
+    for place, wave in enumerate(waves):
+        np.copyto(wave, waves[place - 1] if place else 0, where=wave == UNKNOWN)
+    return waves
+
+
+def lags(model: Model) -> int:
+    return 0 if model.dynamics == "static" else model.order
+
+
+def _covered(model: Model, panel: Panel, wave: int) -> tuple[Int[np.ndarray, " node"], Mask]:
+    """The nodes of the transition into `wave`, and the dyads among them that both its ends observe."""
+    nodes = np.flatnonzero(panel.present[wave - lags(model) : wave + 1].all(0))
+    ends = panel.codes[wave - min(lags(model), 1) : wave + 1]
+    return nodes, (ends[:, nodes[:, None], nodes] != UNKNOWN).all(0)
+
+
+def designs(model: Model, panel: Panel) -> dict[str, Design]:
+    for given, kind, hint in [
+        (model, Model, "b2l.Model(...)"),
+        (panel, Panel, "b2l.read_panel or Panel.from_arrays"),
+    ]:
+        if not isinstance(given, kind):
+            raise ModelError(f"Expected a {kind.__name__}, not {type(given).__name__}. Make one with {hint}.")
+    found = {}
+    for name, formula in model.formulas.items():
+        layer = name.partition("_")[0]
+        try:
+            found[name] = Design(
+                formula, Setting(panel, layer, lags(model), ANY if layer == "interaction" else POS)
+            )
+        except ModelError as error:
+            raise ModelError(f"In {name}, {error}") from None
+    return found
+
+
+def cut(model: Model, panel: Panel) -> dict[str, Component]:
+    by_name, order = designs(model, panel), lags(model)
+    if len(panel) <= order:
+        raise DataError(
+            f"This model needs at least {order + 1} waves, and the panel has {len(panel)}. "
+            f"Add waves, or use {'a lower order' if order > 1 else 'dynamics=' + repr('static')}."
+        )
+    waves = filled(panel)
+    transitions: dict[str, list[Transition]] = {name: [] for name in by_name}
+    for wave in range(order, len(panel)):
+        nodes, known = _covered(model, panel, wave)
+        recent = waves[wave - order : wave + 1, nodes[:, None], nodes][::-1, None]
+        for name, found in transitions.items():
+            network, free = view(name, recent[min(order, 1)], recent[0], model.convention)
+            found.append(Transition(panel, wave, nodes, recent[1:], network, free & known))
+    return {
+        name: Component(name, by_name[name], tuple(transitions[name]), panel.directed) for name in by_name
+    }
+
+
+def left_out(model: Model, panel: Panel) -> dict[str, int]:
+    """How many nodes (absent from part of a transition) and dyads (missing) go unmodelled, over transitions."""
+    counts = {"nodes": 0, "dyads": 0}
+    for wave in range(lags(model), len(panel)):
+        nodes, known = _covered(model, panel, wave)
+        counts["nodes"] += int(panel.present[wave - lags(model) : wave + 1].any(0).sum()) - len(nodes)
+        counts["dyads"] += int((~known).sum()) // (1 if panel.directed else 2)
+    return counts
+
+
+def coefficients(by_name: Mapping[str, Design], coef: Any) -> dict[str, Float[np.ndarray, "draw term"]]:
+    """A user's coefficients, checked. Each component has a vector, a dict by term, or a row for each draw."""
+    if not isinstance(coef, Mapping):
+        raise ModelError(
+            f"coef must be a dict of vectors with the keys {list(by_name)}, not {type(coef).__name__}."
+        )
+    for name in coef:
+        if name not in by_name:
+            raise ModelError(f"coef names {name!r}, which is not in the model. {choices(name, by_name)}")
+    checked = {}
+    for name, design in by_name.items():
+        given = coef.get(name, None if design.names else [])
+        if hasattr(given, "keys") and set(given.keys()) == set(design.names):
+            given = np.transpose([given[term] for term in design.names])
+        try:
+            values = np.atleast_2d(np.asarray(given, float))
+        except (TypeError, ValueError):
+            values = np.full((1, 1), np.nan)
+        if values.ndim != 2 or values.shape[1] != len(design.names) or not np.isfinite(values).all():
+            raise ModelError(
+                f"coef[{name!r}] must hold {len(design.names)} finite numbers, for {', '.join(design.names)}; "
+                f"it is {given!r}."
+            )
+        if (values[:, design.is_decay] < 0).any():
+            raise ModelError(f"coef[{name!r}] has a negative decay. Decays are 0 or more.")
+        checked[name] = values
+    return checked

@@ -1,0 +1,75 @@
+"""A formula worked out for a panel: its coefficients, and how they weight the sweep's statistics."""
+
+from collections import Counter
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from b2l_jax.errors import ModelError
+from b2l_jax.terms.custom import Custom
+from b2l_jax.terms.formula import Formula
+from b2l_jax.terms.setting import Setting, Transition
+from b2l_jax.terms.statistics import Dyadic
+
+
+class Design:
+    """The columns of one component. An estimated decay is a column too, with no statistic of its own."""
+
+    def __init__(self, formula: Formula, setting: Setting) -> None:
+        everything = formula._columns(setting)
+        for name, count in Counter(column.name for column in everything).items():
+            if count > 1:
+                raise ModelError(f"{name} appears {count} times. Keep one.")
+        if not everything:
+            raise ModelError(f"{formula}: no level is left to count. Choose levels that the panel has.")
+        self.columns = [column for column in everything if column.offset is None]
+        self.offsets = [column for column in everything if column.offset is not None]
+        self.names = [column.name for column in self.columns]
+        self.statistics = tuple(dict.fromkeys(part for column in everything for _, part in column.parts))
+        self.covariates = setting.covariates
+        self.decays = np.array([decay for decay, _ in setting.decays])
+        self.is_decay = np.array([column.decay_slot is not None for column in self.columns], bool)
+        self._decay_slots = [column.decay_slot for column in self.columns if column.decay_slot is not None]
+
+    @property
+    def is_curved(self) -> bool:
+        return bool(self.is_decay.any())
+
+    @property
+    def is_dyadic(self) -> Bool[np.ndarray, " term"]:
+        return np.array(
+            [all(isinstance(part, Dyadic) for _, part in column.parts) for column in self.columns], bool
+        )
+
+    @property
+    def is_dyad_independent(self) -> bool:
+        return all(isinstance(statistic, Dyadic) for statistic in self.statistics)
+
+    @property
+    def has_custom(self) -> bool:
+        return any(isinstance(statistic, Custom) for statistic in self.statistics)
+
+    @property
+    def start(self) -> Float[np.ndarray, " term"]:
+        """No effects, and the decays that the formula gives."""
+        start = np.zeros(len(self.columns))
+        start[self.is_decay] = self.decays[self._decay_slots]
+        return start
+
+    def decay_values(self, coef: Float[np.ndarray, "chain term"]) -> Float[np.ndarray, "chain decay"]:
+        values = np.tile(self.decays, (len(coef), 1))
+        values[:, self._decay_slots] = coef[:, self.is_decay]
+        return values
+
+    def loadings(self, transition: Transition) -> Float[np.ndarray, "term+2 statistic"]:
+        """Each column's weights on the statistics. Two last rows hold the offsets: dyadic, then dependent."""
+        loadings = np.zeros((len(self.columns) + 2, len(self.statistics)))
+        for place, column in enumerate(self.columns + self.offsets):
+            factor = column.scale(transition) * (1.0 if column.offset is None else column.offset)
+            for weight, statistic in column.parts:
+                row = place if column.offset is None else -2 if isinstance(statistic, Dyadic) else -1
+                loadings[row, self.statistics.index(statistic)] += factor * weight
+        return loadings
+
+    def constants(self, transition: Transition) -> Float[np.ndarray, " term"]:
+        return np.array([column.scale(transition) * column.constant(transition) for column in self.columns])

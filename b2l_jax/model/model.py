@@ -1,0 +1,114 @@
+"""The model: a formula for each component."""
+
+import html
+from collections.abc import Mapping
+from typing import Any
+
+from b2l_jax.errors import ModelError, choices
+from b2l_jax.terms.formula import Formula
+from b2l_jax.terms.parser import as_formula
+from b2l_jax.terms.setting import whole
+
+PROCESSES = ("formation", "persistence")
+DYNAMICS = ("separable", "markov", "static")
+CONVENTIONS = ("paper", "bstergm")
+
+Layer = str | Formula | Mapping[str, str | Formula] | None
+
+
+class Model:
+    """Which layers of a panel are modelled, with which terms, and how one wave depends on the last.
+
+    A layer takes one formula for formation and persistence, or a dict with either or both. A layer
+    that is left out is not modelled.
+
+    Args:
+        sign: Whether a tie is positive or negative, given that it exists.
+        interaction: Whether there is a tie.
+        joint: Both at once, as one of three states. It replaces the other two.
+        dynamics: `"separable"` models formation and persistence apart, `"markov"` models a wave given
+            the earlier ones, and `"static"` treats the waves as independent networks.
+        order: How many earlier waves a transition is conditioned on.
+        convention: `"bstergm"` cuts the sign layer as the R packages B2Lstergm and Bstergm do. Use it
+            only to reproduce their results.
+
+    Attributes:
+        formulas: The formula of each component, by the component's name.
+    """
+
+    def __init__(
+        self,
+        *,
+        sign: Layer = None,
+        interaction: Layer = None,
+        joint: Layer = None,
+        dynamics: str = "separable",
+        order: int = 1,
+        convention: str = "paper",
+    ) -> None:
+        for name, value, valid in [("dynamics", dynamics, DYNAMICS), ("convention", convention, CONVENTIONS)]:
+            if value not in valid:
+                raise ModelError(f"Unknown {name} {value!r}. {choices(value, valid)}")
+        if joint is not None and (sign is not None or interaction is not None):
+            raise ModelError(
+                "joint= models ties and signs together. Give it alone, or give sign= and interaction=."
+            )
+        if whole("order", order, 1) != 1 and dynamics == "static":
+            raise ModelError("A static model has no order, as it reads no earlier wave. Leave order out.")
+        if convention == "bstergm" and (dynamics != "separable" or sign is None):
+            raise ModelError(
+                "convention='bstergm' cuts the sign layer of a separable model. Give sign=, or drop it."
+            )
+        self.dynamics, self.order, self.convention = dynamics, int(order), convention
+        self.formulas: dict[str, Formula] = {}
+        for layer, given in {"interaction": interaction, "sign": sign, "joint": joint}.items():
+            if given is not None:
+                self.formulas |= _components(layer, given, dynamics)
+        if not self.formulas:
+            raise ModelError(
+                "The model is empty. Give a formula for sign=, interaction= or joint=, such as 'edges'."
+            )
+
+    def _arguments(self) -> dict[str, Any]:
+        """Keyword arguments, as plain text and numbers, that build this model again."""
+        arguments: dict[str, Any] = {}
+        for name, formula in self.formulas.items():
+            layer, _, process = name.partition("_")
+            arguments[layer] = (
+                {**arguments.get(layer, {}), process: str(formula)} if process else str(formula)
+            )
+        return arguments | {"dynamics": self.dynamics, "order": self.order, "convention": self.convention}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._arguments() == other._arguments()
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    def __repr__(self) -> str:
+        notes = [self.dynamics] + [f"order {self.order}"] * (self.order > 1)
+        notes += ["Bstergm's cut"] * (self.convention == "bstergm")
+        width = max(map(len, self.formulas))
+        lines = [f"  {name:<{width}} ~ {formula}" for name, formula in self.formulas.items()]
+        return "\n".join([f"Model ({', '.join(notes)})", *lines])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def _components(layer: str, given: Layer, dynamics: str) -> dict[str, Formula]:
+    if dynamics != "separable":
+        if isinstance(given, Mapping):
+            raise ModelError(
+                f"A {dynamics} model has no formation or persistence. Give {layer}= one formula."
+            )
+        return {layer: as_formula(given)}
+    by_process = given if isinstance(given, Mapping) else dict.fromkeys(PROCESSES, given)
+    for process in by_process:
+        if process not in PROCESSES:
+            raise ModelError(f"Unknown process {process!r} in {layer}=. {choices(process, PROCESSES)}")
+    return {
+        f"{layer}_{process}": as_formula(by_process[process])
+        for process in PROCESSES
+        if process in by_process
+    }

@@ -1,0 +1,196 @@
+"""The padded, bit-packed network that terms read.
+
+A network is a table with one row for each dyad that can hold a tie (a *cell*) and one for each node.
+Chains lie along the last axis. A row's bits hold the cell's state and its counts of shared partners,
+or the node's degrees. Changing a dyad touches only its own neighbourhood's rows.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from operator import and_, or_
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt
+
+# A state is NONE, POS or NEG; an unsigned tie is POS. A set of ties is a mask over states.
+NONE, POS, NEG, ANY = 0, 1, 2, 3
+SIGN_OF_STATE = np.array([0, 1, -1], np.int8)
+
+Words = tuple[UInt[Array, "*row chain"], ...]
+
+# The arcs of each leg of a path from `a` to `b` through the partner `m`.
+PATH_TYPES = {
+    "OTP": (["am"], ["mb"]),
+    "ITP": (["ma"], ["bm"]),
+    "OSP": (["am"], ["bm"]),
+    "ISP": (["ma"], ["mb"]),
+    "RTP": (["am", "ma"], ["bm", "mb"]),
+}
+
+
+def state_of(signs: Int[np.ndarray, "*shape"]) -> UInt[np.ndarray, "*shape"]:
+    return (signs % 3).astype(np.uint8)
+
+
+def is_in(state: Any, ties: int) -> Any:
+    """Whether a state, an array or a plain integer, is one of `ties`."""
+    return (state & ties) != 0
+
+
+@dataclass(frozen=True, order=True)
+class Path:
+    """A way of being a shared partner: which ties the two legs are, and where they point."""
+
+    first: int
+    second: int
+    type: str = "OTP"
+    any_order: bool = False
+
+    @property
+    def orders(self) -> list[tuple[int, int]]:
+        # Legs of opposite signs cannot hold in both orders at once, so the orders add up.
+        both = self.any_order and self.first != self.second
+        return [(self.first, self.second), (self.second, self.first)][: 1 + both]
+
+
+@dataclass(frozen=True, order=True)
+class Star:
+    """A node's degree: the ties it sends, receives, or both."""
+
+    ties: int
+    sent: bool = True
+    received: bool = True
+
+
+Counter = Path | Star
+
+
+@dataclass(frozen=True)
+class Packing:
+    """Where in a row's words the state and each count are kept."""
+
+    counters: tuple[Counter, ...]
+    state_bits: int
+    count_bits: int
+
+    @cached_property
+    def places(self) -> dict[Counter, tuple[int, int]]:
+        """Each counter's word and shift. Cells and nodes are different rows, so they reuse the bits."""
+        places = {}
+        for kind in (Path, Star):
+            word, shift = 0, self.state_bits
+            for counter in self.counters:
+                if isinstance(counter, kind):
+                    if shift + self.count_bits > 32:
+                        word, shift = word + 1, 0
+                    places[counter] = word, shift
+                    shift += self.count_bits
+        return places
+
+    @property
+    def num_words(self) -> int:
+        return 1 + max((word for word, _ in self.places.values()), default=0)
+
+    @property
+    def dtype(self) -> np.dtype:
+        used = max((shift + self.count_bits for _, shift in self.places.values()), default=2)
+        return np.min_scalar_type((1 << used) - 1)
+
+    def state(self, words: Words) -> UInt[Array, "*row chain"]:
+        return words[0] & ((1 << self.state_bits) - 1)
+
+    def count(self, words: Words, counter: Counter) -> UInt[Array, "*row chain"]:
+        word, shift = self.places[counter]
+        return (words[word] >> shift) & ((1 << self.count_bits) - 1)
+
+
+class Network(eqx.Module):
+    """One observed network and the tables that a sweep needs.
+
+    Rows are the free cells, the other cells, padding, one cell that is always empty, then the nodes.
+    The `lane` axis has length one, unless each chain has a network of its own.
+    """
+
+    words: tuple[UInt[Array, "row lane"], ...]
+    real: Bool[Array, " row"]
+    covariates: Float[Array, "covariate cell lane"]
+    free: Bool[Array, "free lane"]
+    ends: UInt[Array, "cell end"]  # the rows of the cell, its tail, its head and, if directed, its reverse
+    # One of the next two, or neither where no term looks past the dyad's ends.
+    legs: UInt[Array, "leg free partner"] | None
+    cell_of: UInt[Array, "node node"] | None
+    packing: Packing = eqx.field(static=True)
+    directed: bool = eqx.field(static=True)
+
+    @property
+    def num_cells(self) -> int:
+        return self.ends.shape[0]
+
+
+class Decays(NamedTuple):
+    """What geometric weights need, worked out once and not in the sweep."""
+
+    log_ratio: Float[Array, "decay chain"]
+    scale: Float[Array, "decay chain"]
+
+    @classmethod
+    def of(cls, decays: Float[Array, "decay chain"]) -> "Decays":
+        # At decay 0 the ratio is 0; a finite floor keeps 0 ** 0 at 1.
+        return cls(jnp.maximum(jnp.log1p(-jnp.exp(-decays)), -40.0), jnp.exp(decays))
+
+
+def leg_names(directed: bool) -> tuple[str, ...]:
+    """The cells that join the ends `i` and `j` of a dyad to a third node `k`."""
+    return ("ik", "ki", "jk", "kj") if directed else ("ik", "jk")
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """The rows around one dyad from `i` to `j`, for every chain."""
+
+    network: Network
+    words: Words
+    cell: UInt[Array, ""]
+    rows: dict[str, Words]  # by "ij", "i", "j", "ji" and the leg names
+    decays: Decays
+
+    def state(self, name: str) -> UInt[Array, "*partner chain"]:
+        return self.network.packing.state(self.rows[name])
+
+    def count(self, name: str, counter: Counter) -> UInt[Array, "*partner chain"]:
+        return self.network.packing.count(self.rows[name], counter)
+
+    def ends(self, star: Star) -> list[str]:
+        """The ends whose degree counts this dyad."""
+        return ["i"] * star.sent + ["j"] * star.received
+
+    def legs(self, path: Path) -> Iterator[str]:
+        """The legs whose count of partners depends on this dyad."""
+        for leg in leg_names(self.network.directed):
+            if any("ij" in arcs for arcs in self._arcs(path, leg)):
+                yield leg
+
+    def completes(self, path: Path, leg: str, state: Any) -> Any:
+        """Whether the dyad, in `state`, makes its other end a shared partner of `leg`.
+
+        The answer is a plain `False` where a plain state rules that out, so that no work is compiled.
+        """
+        found = []
+        for order in path.orders:
+            needs = [
+                is_in(state if arc == "ij" else self.state(arc), ties)
+                for arcs, ties in zip(self._arcs(path, leg), order, strict=True)
+                for arc in arcs
+            ]
+            if not any(need is False for need in needs):
+                found.append(reduce(and_, [need for need in needs if need is not True]))
+        return reduce(or_, found) if found else False
+
+    def _arcs(self, path: Path, leg: str) -> Sequence[list[str]]:
+        names = str.maketrans("abm", leg + ("j" if "i" in leg else "i"))
+        arcs = [[arc.translate(names) for arc in side] for side in PATH_TYPES[path.type]]
+        return arcs if self.network.directed else [["".join(sorted(arc)) for arc in side] for side in arcs]

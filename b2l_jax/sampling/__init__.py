@@ -1,0 +1,1 @@
+"""The Gibbs sweep, and spreading it over cores and devices."""

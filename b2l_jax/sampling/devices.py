@@ -1,0 +1,182 @@
+"""Compiling the sweep, and spreading its batches over cores and devices."""
+
+import contextvars
+import os
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from b2l_jax.network import Network
+from b2l_jax.sampling import sweep
+
+T = TypeVar("T")
+
+# The first stops XLA from splitting each small operation over threads; the second uses AVX-512 if present.
+CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
+
+
+class Job(NamedTuple):
+    """One call of the sweep: one network and one batch of chains."""
+
+    kernel: sweep.Kernel
+    schedule: sweep.Schedule
+    network: Network
+    chains: sweep.Chains
+    seed: np.ndarray
+
+
+Result = tuple[sweep.Chains, np.ndarray]
+
+# A caller that runs many fits at once may gather their jobs, by setting this in each fit's context.
+runner: contextvars.ContextVar[Callable[[Sequence[Job]], list[Result]] | None] = contextvars.ContextVar(
+    "runner", default=None
+)
+_stops: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("stops", default=())
+
+
+def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled code on disk, so that the next process starts sooner.
+
+    This sets JAX's own persistent cache for the whole process. Call it before the first fit.
+
+    Args:
+        folder: Where to keep it. By default the folder that JAX already uses, else your user cache folder.
+
+    Returns:
+        The folder.
+    """
+    import pooch
+    from jax.experimental.compilation_cache import compilation_cache
+
+    path = Path(folder or jax.config.jax_compilation_cache_dir or pooch.os_cache("b2l_jax") / "compiled")
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    compilation_cache.reset_cache()
+    return path
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def compiler_options() -> dict[str, Any]:
+    """The options that this back end and this release of XLA accept."""
+    accepted = {}
+    for name, value in CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+        try:
+            jax.jit(lambda x: x, compiler_options={name: value})(np.float32(0))
+        except jax.errors.JaxRuntimeError:
+            continue
+        accepted[name] = value
+    return accepted
+
+
+class Compiled:
+    """A jitted function that several threads can call without each compiling it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = jax.jit(function, compiler_options=compiler_options() or None)
+        self._locks: dict[Any, threading.Lock] = {}
+        self._ready: set[Any] = set()
+
+    def __call__(self, *args: Any) -> Any:
+        signature = _signature(args)
+        if signature not in self._ready:
+            with self._locks.setdefault(signature, threading.Lock()):
+                if signature not in self._ready:
+                    self._function.lower(*args).compile()
+                    self._ready.add(signature)
+        return jax.tree.map(np.asarray, self._function(*args))
+
+
+def _signature(tree: Any) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(leaf.shape for leaf in leaves)
+
+
+@cache
+def compiled(function: Callable[..., Any], *static: Any) -> Compiled:
+    return Compiled(partial(function, *static))
+
+
+def stacked_run(kernel: sweep.Kernel, mesh: Mesh, *args: Any) -> Any:
+    """The sweep for a stack of jobs: sharded over the mesh, and under `vmap` on each device."""
+    each = jax.vmap(partial(sweep.run, kernel), in_axes=(None, 0, 0, 0))
+    job = PartitionSpec("job")
+    specs = (PartitionSpec(), job, job, job)
+    return jax.shard_map(each, mesh=mesh, in_specs=specs, out_specs=job, check_vma=False)(*args)
+
+
+def run_stacked(jobs: Sequence[Job], size: int = 1) -> list[Result]:
+    """Run jobs that are alike in one call. Stacks are padded to a multiple of `size` on each device."""
+    mesh = Mesh(np.array(jax.local_devices()), ("job",))
+    groups = defaultdict(list)
+    for place, job in enumerate(jobs):
+        timing = tuple(map(int, job.schedule._replace(num_free=job.schedule.num_free > 0)))
+        groups[job.kernel, timing, _signature((job.network, job.chains))].append(place)
+    results = {}
+    for places in groups.values():
+        group = [jobs[place] for place in places]
+        group += group[:1] * (-len(group) % (size * mesh.size))
+        # Updates past a network's own free dyads change nothing.
+        schedule = group[0].schedule._replace(num_free=max(job.schedule.num_free for job in group))
+        stack = jax.tree.map(lambda *leaves: np.stack(leaves), *[job[2:] for job in group])
+        stack = jax.device_put(stack, NamedSharding(mesh, PartitionSpec("job")))
+        done = compiled(stacked_run, group[0].kernel, mesh)(schedule, *stack)
+        for row, place in enumerate(places):
+            results[place] = jax.tree.map(lambda leaf, row=row: leaf[row], done)
+    return [results[place] for place in range(len(jobs))]
+
+
+def run_one(job: Job) -> Result:
+    return compiled(sweep.run, job.kernel)(*job[1:])
+
+
+@cache
+def _pool(process: int, cores: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores, "b2l-sweep")
+
+
+def run_all(jobs: Sequence[Job]) -> list[Result]:
+    """Run jobs in the way that suits the back end. The draws do not depend on the way."""
+    check_stop()
+    if gather := runner.get():
+        return gather(jobs)
+    if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
+        return run_stacked(jobs)
+    return list(_pool(os.getpid(), num_cores()).map(run_one, jobs))
+
+
+def check_stop() -> None:
+    """End this thread's work if Ctrl-C, or a failure beside it, has asked for that."""
+    if any(stop.is_set() for stop in _stops.get()):
+        raise CancelledError
+
+
+def concurrently(tasks: Sequence[Callable[[], T]]) -> list[T]:
+    """Run tasks in threads, so that one's sweeps fill the cores while another thinks or compiles."""
+    stop = threading.Event()
+
+    def start(task: Callable[[], T]) -> T:
+        _stops.set((*_stops.get(), stop))
+        return task()
+
+    with ThreadPoolExecutor(max(len(tasks), 1), "b2l-task") as pool:
+        try:
+            futures = [pool.submit(contextvars.copy_context().run, start, task) for task in tasks]
+            # Short waits, because a long one does not see Ctrl-C on every system.
+            while (state := wait(futures, 0.2, FIRST_EXCEPTION)).not_done:
+                for future in state.done:
+                    future.result()
+            return [future.result() for future in futures]
+        finally:
+            stop.set()

@@ -1,0 +1,140 @@
+"""Users' own terms."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from b2l_jax.errors import ModelError
+from b2l_jax.network import SIGN_OF_STATE, Decays, Neighbourhood, Network, Words, is_in
+from b2l_jax.terms.formula import Formula
+from b2l_jax.terms.setting import Column, Setting
+from b2l_jax.terms.statistics import Changes, Shares, Statistic
+
+Matrix = Float[Array, "node node"]
+Node = Int[Array, ""]
+
+
+class Term(Formula):
+    """Subclass this for a term of your own, and add an instance to a formula.
+
+    Write `statistic` with `jax.numpy`. Add `change` to make it fast, and test the pair with `check_term`.
+    The matrix `y` holds -1, 0 and 1. In an interaction formula, and inside `Pos`, `Neg` or `Any`, it
+    holds 1 for the ties counted and 0 elsewhere. An instance is compiled once, so do not alter it.
+    """
+
+    @property
+    def name(self) -> str:
+        """The coefficient's label. By default the name of the class."""
+        return type(self).__name__
+
+    @abstractmethod
+    def statistic(self, y: Matrix) -> Float[Array, ""]:
+        """The statistic of the whole network."""
+
+    def change(self, y: Matrix, i: Node, j: Node, value: float) -> Float[Array, ""] | None:
+        """How much the statistic grows when the dyad from `i` to `j`, empty in `y`, takes `value`.
+
+        If this is left out, the whole statistic is worked out twice for every update.
+        """
+        return None
+
+    def _columns(self, setting: Setting) -> list[Column]:
+        size = len(setting.panel.nodes)
+        result = jax.eval_shape(self.statistic, jax.ShapeDtypeStruct((size, size), jnp.float32))
+        if getattr(result, "shape", None) != ():
+            raise ModelError(f"{self.name}.statistic must return one number, not {result}. Sum it.")
+        return [Column(self.name, ((1.0, Custom(self, setting.ties if setting.wrapped else None)),))]
+
+    def __repr__(self) -> str:
+        return f"<{self.name}>"
+
+
+def _put(y: Matrix, i: Node, j: Node, value: float, directed: bool) -> Matrix:
+    y = y.at[i, j].set(value)
+    return y if directed else y.at[j, i].set(value)
+
+
+def _difference(term: Term, y: Matrix, i: Node, j: Node, value: float, directed: bool) -> Array:
+    return term.statistic(_put(y, i, j, value, directed)) - term.statistic(y)
+
+
+@dataclass(frozen=True, eq=False)
+class Custom(Statistic):
+    """A user's term, as the sweep sees it. It is known by identity, as it may hold arrays."""
+
+    term: Term
+    ties: int | None
+
+    def __hash__(self) -> int:
+        return hash((id(self.term), self.ties))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Custom) and other.term is self.term and other.ties == self.ties
+
+    def _matrices(self, network: Network, words: Words) -> Float[Array, "node node chain"]:
+        state = network.packing.state(words)[network.cell_of]
+        values = jnp.asarray(SIGN_OF_STATE)[state] if self.ties is None else is_in(state, self.ties)
+        return values.astype(jnp.float32)
+
+    def shares(self, network: Network, words: Words, decays: Decays) -> Shares:
+        return jax.vmap(self.term.statistic, -1)(self._matrices(network, words)).astype(jnp.float32)[None]
+
+    def change(self, near: Neighbourhood, state: int) -> Changes:
+        value = float(SIGN_OF_STATE[state] if self.ties is None else is_in(state, self.ties))
+        network = near.network
+        i, j = network.ends[near.cell, 1:3].astype(jnp.int32) - network.num_cells
+
+        def one(y: Matrix) -> Array:
+            y = _put(y, i, j, 0.0, network.directed)
+            own = self.term.change(y, i, j, value)
+            return jnp.float32(
+                _difference(self.term, y, i, j, value, network.directed) if own is None else own
+            )
+
+        return [jax.vmap(one, -1)(self._matrices(network, near.words))] if value else []
+
+
+def check_term(
+    term: Term, *, directed: bool = False, signed: bool = True, num_nodes: int = 9, seed: int = 0
+) -> None:
+    """Hold a term's `change` against its `statistic`, on every dyad of sparse and dense random networks.
+
+    Args:
+        term: The term to check.
+        directed: Whether the networks are directed.
+        signed: Whether they have negative ties. Pass `False` for an interaction term.
+        num_nodes: Their size. Pass your panel's if the term holds data on its nodes.
+        seed: Seeds the networks.
+
+    Raises:
+        ModelError: If the two disagree. The message gives the dyad and both values.
+    """
+    rng = np.random.default_rng(seed)
+    values = [1.0, -1.0][: 1 + signed]
+    dyads = np.argwhere(~np.eye(num_nodes, dtype=bool))
+    for density in (0.1, 0.5, 0.9):
+        y = rng.choice(values, (num_nodes, num_nodes)) * (rng.random((num_nodes, num_nodes)) < density)
+        y = jnp.float32(np.triu(y, 1) + (np.tril(y, -1) if directed else np.triu(y, 1).T))
+        for value in values:
+
+            def both(dyad: Array, y: Matrix = y, value: float = value) -> tuple[Array, Array, Array]:
+                emptied = _put(y, dyad[0], dyad[1], 0.0, directed)
+                given = term.change(emptied, dyad[0], dyad[1], value)
+                if given is None:
+                    raise ModelError(f"{term.name} has no change method, so there is nothing to check.")
+                return (
+                    given,
+                    _difference(term, emptied, dyad[0], dyad[1], value, directed),
+                    term.statistic(emptied),
+                )
+
+            given, wanted, total = map(np.asarray, jax.lax.map(both, dyads))
+            for at in np.flatnonzero(~(abs(given - wanted) <= 1e-4 + 1e-5 * abs(total))):
+                raise ModelError(
+                    f"{term.name}.change gives {given[at]:g} when dyad {tuple(dyads[at].tolist())} takes {value:g}, "
+                    f"but the statistic grows by {wanted[at]:g}. Mend change, or leave it out."
+                )

@@ -1,0 +1,110 @@
+"""Formulas: sums of terms, and the register of the terms that have names."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec
+
+import numpy as np
+
+from b2l_jax.errors import ModelError
+from b2l_jax.terms.setting import Column, Setting
+
+P = ParamSpec("P")
+Builder = Callable[..., list[Column]]
+
+# Every named term: what makes it, and what turns it into columns.
+MAKERS: dict[str, Callable[..., "Formula"]] = {}
+BUILDERS: dict[str, Builder] = {}
+
+
+class Formula(ABC):
+    """A term or a sum of terms. `str` gives text that parses back to it."""
+
+    @abstractmethod
+    def _columns(self, setting: Setting) -> list[Column]: ...
+
+    def _summands(self) -> tuple["Formula", ...]:
+        return (self,)
+
+    def __add__(self, other: "Formula") -> "Formula":
+        if not isinstance(other, Formula):
+            return NotImplemented
+        return Sum(self._summands() + other._summands())
+
+
+@dataclass(frozen=True, repr=False)
+class Sum(Formula):
+    terms: tuple[Formula, ...]
+
+    def _columns(self, setting: Setting) -> list[Column]:
+        return [column for term in self.terms for column in term._columns(setting)]
+
+    def _summands(self) -> tuple[Formula, ...]:
+        return self.terms
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
+
+class PlacedError(ModelError):
+    """An error that already names its term."""
+
+
+@dataclass(frozen=True, repr=False)
+class Call(Formula):
+    """A named term with its arguments."""
+
+    name: str
+    args: tuple[Any, ...]
+    kwargs: tuple[tuple[str, Any], ...]
+
+    def _columns(self, setting: Setting) -> list[Column]:
+        try:
+            columns = BUILDERS[self.name](setting, *self.args, **dict(self.kwargs))
+        except PlacedError:
+            raise
+        except ModelError as error:
+            raise PlacedError(f"{self!r}: {error}") from None
+        return [
+            column if column.decay_slot is not None else replace(column, aliases=(self.name, repr(self)))
+            for column in columns
+        ]
+
+    def __repr__(self) -> str:
+        shown = [*map(repr, self.args), *(f"{name}={value!r}" for name, value in self.kwargs)]
+        return f"{self.name}({', '.join(shown)})" if shown else self.name
+
+
+def _plain(value: Any) -> Any:
+    """An argument in a form whose repr the parser reads."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    return tuple(map(_plain, value)) if isinstance(value, list | tuple | range) else value
+
+
+def term(builder: Callable[Concatenate[Setting, P], list[Column]]) -> Callable[P, Formula]:
+    """Register a term. The builder's signature, less the setting, and its docstring become the term's."""
+    name = builder.__name__
+    signature = inspect.signature(builder)
+    public = signature.replace(parameters=list(signature.parameters.values())[1:], return_annotation=Formula)
+
+    @wraps(builder)
+    def make(*args: Any, **kwargs: Any) -> Formula:
+        try:
+            public.bind(*args, **kwargs)
+        except TypeError as error:
+            raise ModelError(f"{name}: {error}. Write it as {usage(name)}.") from None
+        return Call(name, _plain(args), tuple((key, _plain(value)) for key, value in kwargs.items()))
+
+    make.__signature__ = public  # type: ignore[attr-defined]
+    MAKERS[name], BUILDERS[name] = make, builder
+    return make
+
+
+def usage(name: str) -> str:
+    parameters = inspect.signature(MAKERS[name]).parameters.values()
+    shown = ", ".join(str(parameter.replace(annotation=parameter.empty)) for parameter in parameters)
+    return f"{name}({shown})" if shown else name

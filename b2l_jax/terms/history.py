@@ -1,0 +1,130 @@
+"""Terms that read earlier waves, or the time."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool
+
+from b2l_jax.data.labels import text
+from b2l_jax.errors import ModelError, choices
+from b2l_jax.network import is_in, state_of
+from b2l_jax.terms.formula import Formula, term
+from b2l_jax.terms.parser import as_formula
+from b2l_jax.terms.setting import (
+    TIES_NAMES,
+    Column,
+    Setting,
+    Transition,
+    labelled,
+    listed,
+    number,
+    ties_named,
+)
+
+
+def _was(transition: Transition, back: int, ties: int) -> Bool[np.ndarray, "lane node node"]:
+    return is_in(state_of(transition.past[back]), ties)
+
+
+def _name(name: str, lag: int, *details: str) -> str:
+    return labelled(name, *details, *[f"lag={lag}"] * (lag != 1))
+
+
+def _memory(setting: Setting, name: str, lag: int, same: bool) -> list[Column]:
+    back = setting.need_past(lag)
+
+    def covariate(transition: Transition, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
+        return np.where(_was(transition, back, setting.ties)[:, tails, heads] == same, 1.0, -1.0)
+
+    def when_empty(transition: Transition) -> float:
+        size, tied = len(transition.nodes), _was(transition, back, setting.ties)[0].sum()
+        return (size * (size - 1) - tied if same else tied) / (1 if setting.panel.directed else 2)
+
+    return [replace(setting.dyadic(_name(name, lag), covariate), constant=when_empty)]
+
+
+@term
+def lagged(setting: Setting, sign: str, lag: int = 1) -> list[Column]:
+    """The number of ties whose dyad was `'pos'`, `'neg'` or `'any'` tie, `lag` waves earlier.
+
+    Applies to: Markov and separable models. At a lag of 1 it is constant in formation.
+    """
+    back, ties = setting.need_past(lag), ties_named("the sign", sign)
+    name = _name("lagged", lag, TIES_NAMES[ties])
+    return [
+        setting.dyadic(name, lambda transition, tails, heads: _was(transition, back, ties)[:, tails, heads])
+    ]
+
+
+@term
+def stability(setting: Setting, lag: int = 1) -> list[Column]:
+    """The number of dyads that are as they were `lag` waves earlier: a tie at both times, or at neither.
+
+    Applies to: Markov and separable models.
+    """
+    return _memory(setting, "stability", lag, same=True)
+
+
+@term
+def change(setting: Setting, lag: int = 1) -> list[Column]:
+    """The number of dyads that have gained or lost a tie since `lag` waves earlier.
+
+    Applies to: Markov and separable models.
+    """
+    return _memory(setting, "change", lag, same=False)
+
+
+@term
+def delrecip(setting: Setting, sign: str | None = None, lag: int = 1) -> list[Column]:
+    """Delayed reciprocity: the number of ties that answer a tie sent the other way `lag` waves earlier.
+
+    The earlier tie is of the same kind, unless `sign` is `'pos'`, `'neg'` or `'any'`.
+
+    Applies to: Markov and separable models, with directed ties.
+    """
+    setting.need_directed("Use lagged.")
+    back, ties = setting.need_past(lag), setting.ties if sign is None else ties_named("the sign", sign)
+    name = _name("delrecip", lag, *[TIES_NAMES[ties]] * (sign is not None))
+    return [
+        setting.dyadic(name, lambda transition, tails, heads: _was(transition, back, ties)[:, heads, tails])
+    ]
+
+
+@term
+def timecov(
+    setting: Setting, formula: Formula | str = "edges", values: Any = None, start: Any = None
+) -> list[Column]:
+    """The terms inside, multiplied by a covariate of the transition.
+
+    By default that is a trend: 0 for the first transition, then 1, 2 and so on. `start`, a wave's label,
+    gives a break: 0 before the transition into that wave, and 1 from it on. `values` gives one number
+    for each transition; further ones are used in forecasts.
+    """
+    waves, name = [text(wave) for wave in setting.panel.waves], "trend"
+    if start is not None:
+        if values is not None:
+            raise ModelError("give values or start, not both.")
+        if text(start) not in waves:
+            raise ModelError(f"there is no wave {start!r}. {choices(start, setting.panel.waves)}")
+        name = f"from {start}"
+    if values is not None:
+        values = [number("each value", value) for value in listed(values)]
+        name = " ".join(f"{value:g}" for value in values[:6]) + " ..." * (len(values) > 6)
+
+    def at(transition: Transition) -> float:
+        place = transition.wave - setting.order
+        if values is None:
+            return float(place if start is None else transition.wave >= waves.index(text(start)))
+        if place >= len(values):
+            raise ModelError(
+                f"timecov has {len(values)} values, and transition {place + 1} needs one. Give more."
+            )
+        return values[place]
+
+    def scaled(column: Column) -> Column:
+        return replace(
+            column, name=f"timecov({column.name}, {name})", scale=lambda now: at(now) * column.scale(now)
+        )
+
+    return [scaled(column) for column in as_formula(formula)._columns(setting)]

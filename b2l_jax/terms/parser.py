@@ -1,0 +1,85 @@
+"""Reading a formula from text, in Python's spelling or R's. The text is parsed, never evaluated."""
+
+import ast
+import re
+from typing import Any
+
+from b2l_jax.errors import ModelError, choices
+from b2l_jax.terms.formula import MAKERS, Formula, Sum
+
+_CONSTANTS = {"TRUE": True, "T": True, "FALSE": False, "F": False, "NULL": None}
+_QUOTES = str.maketrans("‘’“”−", "''\"\"-")
+# Outside quoted text: R's ranges, its integer suffix, its tildes and line breaks.
+_R_ONLY = re.compile(
+    r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\b(\d{1,4})\s*:\s*(\d{1,4})\b|\b(\d+)L\b|[~\s]"""
+)
+
+
+def as_formula(given: Any) -> Formula:
+    if isinstance(given, Formula):
+        return given
+    if isinstance(given, str):
+        return parse(given)
+    if callable(given) and getattr(given, "__name__", None) in MAKERS:
+        return given()
+    raise ModelError(
+        f"A formula is text, such as 'edges + gwesp(0.6)', or terms joined with +, not {given!r}."
+    )
+
+
+def _as_python(match: re.Match[str]) -> str:
+    quoted, start, stop, integer = match.groups()
+    if start:
+        step = 1 if int(stop) >= int(start) else -1
+        return str(list(range(int(start), int(stop) + step, step)))
+    return quoted or integer or " "
+
+
+def parse(text: str) -> Formula:
+    # Word processors curl the quotes; where straight ones are used, curled ones are part of a label.
+    plain = text if re.search("['\"]", text) else text.translate(_QUOTES)
+    try:
+        tree = ast.parse(_R_ONLY.sub(_as_python, plain).strip(), mode="eval")
+    except (SyntaxError, ValueError, RecursionError) as error:
+        reason = getattr(error, "msg", error) if text.strip(" ~") else "it is empty"
+        raise ModelError(
+            f"Cannot read the formula {text!r}: {reason}. Join terms with +, as in \"edges + nodematch('Party')\"."
+        ) from None
+    return _formula(tree.body)
+
+
+def _formula(node: ast.expr) -> Formula:
+    summands = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        summands.append(_formula(node.right))
+        node = node.left
+    if summands:
+        return Sum(tuple(term for part in [_formula(node), *reversed(summands)] for term in part._summands()))
+    call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
+    if not isinstance(call.func, ast.Name):
+        raise ModelError(f"{ast.unparse(node)!r} is not a term. A formula only adds terms, with +.")
+    if call.func.id not in MAKERS:
+        raise ModelError(f"Unknown term {call.func.id!r}. {choices(call.func.id, MAKERS)}")
+    kwargs = {str(keyword.arg): _value(keyword.value) for keyword in call.keywords}
+    return MAKERS[call.func.id](*map(_value, call.args), **kwargs)
+
+
+def _value(node: ast.expr) -> Any:
+    match node:
+        case ast.Constant(value=value):
+            return value
+        case ast.Name(id=name) if name in _CONSTANTS:
+            return _CONSTANTS[name]
+        case ast.Name(id=name) if name not in MAKERS:
+            hint = choices(name, MAKERS) if choices(name, MAKERS).startswith("Did") else ""
+            raise ModelError(
+                f"Unknown name {name!r}. If it is text, put it in quotes: '{name}'. {hint}".strip()
+            )
+        case ast.List(elts=items) | ast.Tuple(elts=items) | ast.Call(func=ast.Name(id="c"), args=items):
+            values = map(_value, items)
+            return [item for value in values for item in (value if isinstance(value, list) else [value])]
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+            value, factor = _value(operand), -1 if isinstance(sign, ast.USub) else 1
+            if all(isinstance(item, int | float) for item in (value if isinstance(value, list) else [value])):
+                return [factor * item for item in value] if isinstance(value, list) else factor * value
+    return _formula(node)
