@@ -1,6 +1,8 @@
 """Panels of signed networks, and the ways to read them."""
 
+from b2l_jax.data import datasets
 from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.data.panel import Panel
+from b2l_jax.data.read import read_panel
 
-__all__ = ["UNKNOWN", "Panel"]
+__all__ = ["UNKNOWN", "Panel", "datasets", "read_panel"]

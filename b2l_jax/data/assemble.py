@@ -1,0 +1,245 @@
+"""Join networks, node tables and covariates into a panel."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from b2l_jax.data import nodes as node_tables
+from b2l_jax.data import ties as tie_lists
+from b2l_jax.data.codes import Present, check_size, mark_absent
+from b2l_jax.data.columns import simple
+from b2l_jax.data.labels import some, typed
+from b2l_jax.data.networks import read_networks
+from b2l_jax.data.nodes import NodeTable, locate, locate_waves
+from b2l_jax.data.panel import Panel
+from b2l_jax.data.records import Network, Reading, Table, each_distinct
+from b2l_jax.data.ties import Ties
+from b2l_jax.data.waves import assign_waves
+from b2l_jax.errors import DataError
+
+
+def assemble(data: Any, nodes: Any, presence: Any, dyad_attrs: Mapping[str, Any], reading: Reading) -> Panel:
+    """Read everything that `read_panel` was given."""
+    networks, extras = read_networks(data, reading, reading.threshold > 0 or reading.repeats == "sum")
+    if len({len(n.nodes or ()) for n in networks if not n.is_labelled}) > 1:
+        raise DataError(
+            "The matrices differ in size and have no labels, so nodes cannot be matched. Label them."
+        )
+    used = {label for network in networks for label in node_tables.labels_in(network)}
+    known = {node_tables.keyed(label, reading).casefold() for label in used}
+    roster, members = (
+        _given_table(t, what, known, reading) for t, what in ((nodes, "nodes"), (presence, "presence"))
+    )
+
+    more_times = [] if members is None or members.times is None else list(members.times)
+    waves, wave_of, order_of = assign_waves(networks, more_times, reading)
+    labels, position = node_tables.index_nodes(networks, [t for t in (roster, members) if t], reading)
+    if len(labels) < 2:
+        raise DataError(f"{networks[0].table.name} has {len(labels)} node(s); a network needs at least 2.")
+    check_size(len(waves), len(labels))
+
+    ties = tie_lists.without_loops(_ties(networks, wave_of, order_of, position, len(labels)), reading)
+    directed = tie_lists.is_directed(ties, reading)
+    spans = [
+        np.unique(wave[wave >= 0]) if n.time is None or len(networks) > 1 else np.arange(len(waves))
+        for n, wave in zip(networks, wave_of, strict=True)
+    ]
+    if members:
+        present = _listed_presence(members, ties, labels, waves, reading)
+    else:
+        present = _declared_presence(ties, spans, position, waves, reading)
+    codes = tie_lists.encode(ties, len(waves), directed, reading)
+    mark_absent(codes, present)
+
+    attrs: dict[str, np.ndarray] = {}
+    if roster is None:
+        inner = [
+            (table, span) for n, span in zip(networks, spans, strict=True) for table in n.table.node_tables
+        ]
+        for table, span in [*inner, *((table, np.arange(len(waves))) for table in extras)]:
+            if found := node_tables.node_table(table, known, False, reading):
+                _add_attributes(attrs, found, labels, waves, span, present, reading)
+            else:
+                reading.warn(
+                    f"Left out {table.name}: no column holds the nodes' labels. key= can make them match."
+                )
+    for table_given in (members, roster):
+        if table_given and (table_given.attrs or table_given is roster):
+            covered = _add_attributes(
+                attrs, table_given, labels, waves, np.arange(len(waves)), present, reading
+            )
+            if not covered and not networks[0].is_labelled:
+                raise DataError(
+                    "The matrix has no labels, so its nodes are 0, 1, 2 and so on. Label it as the node table is."
+                )
+    covariates = {
+        str(name): _covariate(source, labels, waves, reading) for name, source in dyad_attrs.items()
+    }
+    return Panel(
+        codes=codes,
+        present=present,
+        nodes=typed(labels),
+        waves=typed(waves),
+        directed=directed,
+        node_attrs=attrs,
+        dyad_attrs=covariates,
+        notes=tuple(dict.fromkeys(reading.notes)),
+    )
+
+
+def _given_table(source: Any, what: str, known: set[str], reading: Reading) -> NodeTable | None:
+    if source is None:
+        return None
+    table: Table = node_tables.read_tables(source, what, reading)[0]
+    found = node_tables.node_table(table, known, what == "presence", reading)
+    if found is None:
+        raise DataError(
+            f"No column of {table.name} holds the nodes' labels, such as {some(sorted(known), 3)}. "
+            "Use the same labels in both, or pass key= to make them match."
+        )
+    return found
+
+
+def _ties(
+    networks: list[Network],
+    waves: list[np.ndarray],
+    orders: list[np.ndarray],
+    position: dict[str, int],
+    num_nodes: int,
+) -> Ties:
+    parts = []
+    for k, (network, wave, order) in enumerate(zip(networks, waves, orders, strict=True)):
+        count = len(network.weight)
+        ends = (each_distinct(position.__getitem__, end, int) for end in (network.source, network.target))
+        origin = np.column_stack([np.full(count, k), np.arange(count)])
+        parts.append(
+            (np.broadcast_to(order, count), origin, np.broadcast_to(wave, count), *ends, network.weight)
+        )
+    order, *arrays = map(np.concatenate, zip(*parts, strict=True))
+    ties = Ties(networks, num_nodes, *arrays)
+    kept = np.flatnonzero(ties.wave >= 0)
+    return ties.take(kept[np.argsort(order[kept], kind="stable")])
+
+
+def _listed_presence(
+    members: NodeTable, ties: Ties, labels: list[str], waves: list[str], reading: Reading
+) -> Present:
+    assert members.times is not None
+    node = locate(members.labels, labels, reading)
+    wave = locate_waves(members.times, waves, members.table, reading)
+    kept = (node >= 0) & (wave >= 0)
+    for name in [name for name in members.attrs if simple(name) in ("present", "presence", "active")]:
+        kept &= [str(value).casefold() in ("1", "true", "yes") for value in members.attrs.pop(name)]
+    present = np.zeros((len(waves), len(labels)), bool)
+    present[wave[kept], node[kept]] = True
+    is_stray = ~(present[ties.wave, ties.source] & present[ties.wave, ties.target])
+    if (stray := np.flatnonzero(is_stray & (np.nan_to_num(ties.weight) != 0))).size:
+        reading.warn(
+            f"Dropped {len(stray):,} tie(s) with an end that {members.table.name} does not list in that wave; "
+            f"the first is at {ties.where(stray[0])}."
+        )
+    return present
+
+
+def _declared_presence(
+    ties: Ties, spans: list[np.ndarray], position: dict[str, int], waves: list[str], reading: Reading
+) -> Present:
+    """A matrix or a graph says who is present. A tie list cannot, so there everyone is."""
+    present = np.zeros((len(waves), ties.num_nodes), bool)
+    for network, span in zip(ties.networks, spans, strict=True):
+        if network.nodes is None:
+            present[span] = True
+        else:
+            here = [position[label] for label in set(network.nodes) - set(network.absent)]
+            present[np.ix_(span, np.array(here, int))] = True
+    present[ties.wave, ties.source] = present[ties.wave, ties.target] = True
+    if all(network.nodes is None for network in ties.networks):
+        present[:] = True
+        if len(waves) > 1:
+            reading.notes.append("Every node counts as present in every wave; presence= can say otherwise.")
+    # Counted on the labels listed, since a node that is marked absent has not changed its label.
+    listed = {
+        span[0]: {position[label] for label in network.nodes or node_tables.labels_in(network)}
+        for network, span in zip(ties.networks, spans, strict=True)
+        if network.nodes is not None and len(span) == 1
+    }
+    for (s, before), (t, after) in pairwise(sorted(listed.items())):
+        shared, smaller = len(before & after), min(len(before), len(after))
+        if shared < smaller / 2 and reading.key is None:
+            reading.warn(
+                f"Waves {waves[s]} and {waves[t]} share few labels: {shared} of {smaller}. If a node's label "
+                "changes between waves, pass key=, a function that returns the part that stays the same."
+            )
+    return present
+
+
+def _add_attributes(
+    attrs: dict[str, np.ndarray],
+    source: NodeTable,
+    labels: list[str],
+    waves: list[str],
+    span: np.ndarray,
+    present: Present,
+    reading: Reading,
+) -> bool:
+    """Add a table's attributes, and return whether it has a row for every node."""
+    lacking = present[span].any(axis=0)
+    lacking[node_tables.add_attributes(attrs, source, labels, waves, span, reading)] = False
+    if lacking.any():
+        names = some([labels[i] for i in np.flatnonzero(lacking)])
+        reading.warn(
+            f"{source.table.name} has no row for {lacking.sum():,} node(s): {names}. Their attributes are missing."
+        )
+    return not lacking.any()
+
+
+def _covariate(
+    source: Any, labels: list[str], waves: list[str], reading: Reading
+) -> Float[np.ndarray, "wave node node"]:
+    """A dyadic covariate from labelled matrices or lists of pairs. What they leave out is NaN."""
+    reading = replace(
+        reading,
+        columns={},
+        layout=None,
+        header=None,
+        sheets=None,
+        directed=None,
+        signs={"": None},
+        warnings=[],
+    )
+    networks, _ = read_networks(source, reading, True)
+    varies = len(networks) > 1 or networks[0].time is not None
+    # The last row, column and wave take the entries of labels that the panel does not have.
+    check_size(8 * (len(waves) if varies else 1), len(labels))
+    values = np.full((len(waves) + 1 if varies else 1, len(labels) + 1, len(labels) + 1), np.nan)
+    for network in networks:
+        times = np.array([network.table.title], object) if network.time is None else network.time
+        wave = locate_waves(times, waves, network.table, reading) if varies else np.zeros(1, int)
+        i, j = (locate(end, labels, reading) for end in (network.source, network.target))
+        here = locate(
+            [label for label in network.nodes or () if label not in network.absent], labels, reading
+        )
+        if max(i.max(initial=-1), here.max(initial=-1)) < 0 or not network.is_labelled:
+            raise DataError(
+                f"{network.table.name} does not have the nodes' labels, such as {some(labels, 3)}. Add them."
+            )
+        if network.is_matrix:
+            values[np.ix_(wave, here, here)] = 0
+        else:
+            values[wave, j, i] = network.weight  # A pair listed one way holds both ways.
+        values[wave, i, j] = network.weight
+        is_lost = (
+            ~np.isclose(values[wave, i, j], network.weight, equal_nan=True)
+            & (i >= 0)
+            & (j >= 0)
+            & (wave >= 0)
+        )
+        for row in network.rows[is_lost][:1]:
+            raise DataError(
+                f"{network.table.where(row)}: this pair is listed again with another value. Keep one."
+            )
+    return np.broadcast_to(values[: len(waves), :-1, :-1], (len(waves), len(labels), len(labels)))

@@ -1,0 +1,206 @@
+"""Find a table's header, and which column holds what."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from b2l_jax.data.records import Column, Grid, Reading, Table
+from b2l_jax.data.values import is_number, weight
+from b2l_jax.errors import DataError, choices
+
+MAX_DISTINCT_TIMES = 50
+
+# Within a role, an earlier name is preferred to a later one.
+NAMES = {
+    "source": "source from sender ego src rater tail sourceid fromid fromnodeid sourcenode fromnode i u",
+    "target": "target to receiver alter dst tgt ratee recipient head targetid toid tonodeid targetnode tonode j v",
+    "sign": "sign weight rating value valence score sentiment polarity tie",
+    "wave": "wave period time year date timestamp datetime t congress session round term month week day",
+    "node": "node id nodeid name label vertex actor",
+}
+
+
+def simple(name: str) -> str:
+    """A heading without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def named(header: Sequence[str] | Column, role: str) -> int | None:
+    """The column that has a usual name for this role."""
+    names = [simple(name) for name in header]
+    return next((names.index(name) for name in NAMES[role].split() if name in names), None)
+
+
+def names_ends(row: Sequence[str] | Column, but: int | None = None) -> bool:
+    """Whether a row names a source and a target, with at most `but` other cells."""
+    source, target = named(row, "source"), named(row, "target")
+    if source is None or target is None or (but is not None and len(row) > but + 2):
+        return False
+    # Single letters are also labels of nodes.
+    return len(row[source]) > 1 or named(row, "sign") is not None
+
+
+def is_row_names(heading: str) -> bool:
+    """Whether this is what R or pandas calls a column of row names."""
+    return heading in ("", "Unnamed: 0", "...1")
+
+
+def take_rows(table: Table, kept: slice | np.ndarray) -> Table:
+    """Some rows of a table, without the columns that this leaves blank."""
+    cells = table.cells[kept]
+    filled = (cells != "").any(axis=0) | bool(table.roles)
+    return replace(table, cells=cells[:, filled], rows=table.rows[kept])
+
+
+def without_title(table: Table, reading: Reading) -> Table:
+    """Drop the lines above the header, and the header's repeats in files that were joined."""
+    if not table.cells.size and table.nodes is None:
+        raise DataError(f"{table.name} is empty.")
+    if table.header is not None:
+        return table
+    top = table.cells[:50]
+    filled = (top != "").sum(axis=1)
+    usual = np.median(filled[len(top) // 2 :])
+
+    def is_title(i: int) -> bool:
+        first = np.argmax(top[i] != "")
+        is_corner_blank = first > 0 and top[i, -1] != ""
+        is_short = filled[i] == 1 < usual or filled[i] < usual - 1 > 1
+        return bool(is_short and not is_corner_blank and not is_number(top[i, first]))
+
+    start = next((i for i, row in enumerate(top[:20]) if len(row) < 50 and names_ends(row)), None)
+    if start is None:
+        start = next((i for i in range(len(top)) if not is_title(i)), 0)
+    if start:
+        reading.notes.append(f"{table.name}: skipped the title above row {table.rows[start]}.")
+    kept = np.arange(len(table.cells)) >= start
+    if not any(map(is_number, top[start])) and names_ends(top[start]):
+        kept[start + 1 :] = (table.cells[start + 1 :] != top[start]).any(axis=1)
+    return take_rows(table, kept)
+
+
+def without_footer(table: Table, reading: Reading) -> Table:
+    """Drop the last lines if they hold one cell each, as a note on the source does."""
+    wide = np.flatnonzero((table.cells != "").sum(axis=1) > 1)
+    if table.header is not None or not len(wide) or wide[-1] + 1 == len(table.cells):
+        return table
+    end = wide[-1] + 1
+    reading.warn(f"{table.where(end)}: skipped {''.join(table.cells[end])!r} and any lines below it.")
+    return take_rows(table, slice(end))
+
+
+def given(role: str, header: Column, table: Table, reading: Reading) -> int | None:
+    """The column that `columns=` names for a role."""
+    wanted = reading.columns[role]
+    if wanted is None:
+        return None
+    if isinstance(wanted, int):
+        if 0 <= wanted < len(header):
+            return wanted
+        raise DataError(f"{table.name} has no column {wanted}: it has {len(header)}, counted from 0.")
+    for spell in (str, simple):
+        if spell(wanted) in (names := [spell(name) for name in header]):
+            return names.index(spell(wanted))
+    raise DataError(f"{table.name} has no column {wanted!r}. {choices(wanted, filter(None, header))}")
+
+
+def has_header(table: Table, reading: Reading) -> bool:
+    """Whether a tie list's first row names its columns."""
+    for known in (table.header, reading.header):
+        if known is not None:
+            return known
+    first, body = table.cells[0], table.cells[1:200]
+    if names_ends(first) or any(isinstance(name, str) for name in reading.columns.values()):
+        return True
+    # pandas numbers the columns of a frame that has no names for them.
+    if first[0] == "" and list(first[1:]) == [str(i) for i in range(len(first) - 1)]:
+        return True
+    if any(map(is_number, first)):
+        return False
+    return any(
+        weight(name, reading) is None
+        and (named([name], "sign") is not None or _holds_weights(column, reading))
+        for name, column in zip(first, body.T, strict=True)
+    )
+
+
+def tie_roles(header: Column, body: Grid, table: Table, reading: Reading) -> dict[str, int | None]:
+    """The column of each role in a tie list: as given, else by its name, else by its values."""
+    roles: dict[str, int | None] = dict(table.roles)
+    roles |= {role: given(role, header, table, reading) for role in reading.columns if role != "node"}
+    for role in ("source", "target", "sign", "wave"):
+        column = named(["" if i in roles.values() else name for i, name in enumerate(header)], role)
+        if column is not None:
+            roles.setdefault(role, column)
+
+    def free() -> list[int]:
+        return [
+            i
+            for i, name in enumerate(header)
+            if i not in roles.values() and not (any(header) and is_row_names(name))
+        ]
+
+    def unclear(what: str) -> DataError:
+        return DataError(
+            f"{table.name}: cannot tell which column holds {what}; the first row is "
+            f"{list(table.cells[0][:8])}. Name the columns, or number them from 0, as "
+            "columns={'source': 0, 'target': 1, 'sign': 2, 'wave': 3}. For a matrix, pass layout='matrix'."
+        )
+
+    ends = [role for role in ("source", "target") if role not in roles]
+    if "sign" not in roles and len(free()) > len(ends) and len(body):
+        candidates = [i for i in free() if _holds_weights(body[:, i], reading)]
+        signed = [i for i in candidates if _holds_signs(body[:, i], reading)]
+        signed = signed or [i for i in candidates if set(body[:, i]) == {"1"}]
+        if len(free()) == len(ends) + 1 and len(signed) != 1:
+            signed = free()[-1:]
+        if len(signed) != 1:
+            raise unclear("the sign")
+        roles["sign"] = signed[0]
+    if ends:
+        pair = _ends(free(), body) if len(ends) == 2 else free()
+        if len(pair) != len(ends):
+            raise unclear("the two ends of a tie")
+        roles |= dict(zip(ends, pair, strict=True))
+    if roles["source"] is None or roles["target"] is None or roles["source"] == roles["target"]:
+        raise unclear("the two ends of a tie")
+    if "wave" not in roles and not table.roles:
+        times = [i for i in free() if _separates_repeats(body, [roles["source"], roles["target"]], i)]
+        if not any(header):
+            times = free()
+        if len(times) > 1:
+            raise unclear("the wave")
+        roles["wave"] = times[0] if times else None
+    if ignored := [header[i] or str(i) for i in free()]:
+        reading.notes.append(f"{table.name}: ignored the column(s) {', '.join(ignored)}.")
+    return {role: roles.get(role) for role in ("source", "target", "sign", "wave")}
+
+
+def _holds_weights(column: Column, reading: Reading) -> bool:
+    return len(column) > 0 and all(weight(cell, reading) is not None for cell in set(column))
+
+
+def _holds_signs(column: Column, reading: Reading) -> bool:
+    """Whether a column of weights has a negative one, or spells a sign out."""
+    values = {cell: weight(cell, reading) or 0 for cell in set(column)}
+    return any(value < 0 or (value > 0 and not cell[:1].isdigit()) for cell, value in values.items())
+
+
+def _ends(free: list[int], body: Grid) -> list[int]:
+    """The two neighbouring columns that clearly share the most labels, or none."""
+    if len(free) <= 2:
+        return free
+    labels = [set(body[:, i]) for i in free]
+    shared = [len(a & b) / max(len(a | b), 1) for a, b in zip(labels, labels[1:], strict=False)]
+    second, best = np.argsort(shared)[-2:]
+    return free[best : best + 2] if shared[best] > 1.5 * shared[second] else []
+
+
+def _separates_repeats(body: Grid, ends: list[int], column: int) -> bool:
+    """Whether pairs repeat, but hardly within one value of this column, as they do over waves."""
+    if len(set(body[:, column])) > MAX_DISTINCT_TIMES:
+        return False
+    pairs, dated = (len(set(zip(*body[:, kept].T, strict=True))) for kept in (ends, [*ends, column]))
+    return len(body) - dated < (len(body) - pairs) / 10

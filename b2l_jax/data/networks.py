@@ -1,0 +1,231 @@
+"""Tables as networks: tie lists and adjacency matrices."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from b2l_jax.data import columns
+from b2l_jax.data.labels import index_of, some
+from b2l_jax.data.records import Column, Network, Reading, Table
+from b2l_jax.data.sources import chosen_sheets, sources_of, tables_of
+from b2l_jax.data.values import is_number, weight, weights
+from b2l_jax.errors import DataError
+
+_WIDEST_TIE_LIST = 5  # Without usual column names, a wider square table is a matrix.
+
+
+def read_networks(data: object, reading: Reading, size_matters: bool) -> tuple[list[Network], list[Table]]:
+    """The networks in `data`, and the other tables in its workbooks and R files.
+
+    `size_matters` is false where only the signs of the weights are used.
+    """
+    networks, others = [], []
+    sources = sources_of(data)
+    for title, source in sources:
+        tables = [columns.without_title(table, reading) for table in tables_of(source, title, reading)]
+        found = [table for table in tables if holds_network(table, reading)]
+        rest = [table for table in tables if not any(table is other for other in found)]
+        if reading.sheets is not None:
+            found = chosen_sheets(tables, reading.sheets)
+        elif not found:
+            found = tables
+        if not found:
+            raise DataError(f"{source} holds no matrix and no tie list.")
+        others += [table for table in rest if not any(table is other for other in found)]
+        for table in found:
+            if len(found) == 1 and (len(sources) > 1 or isinstance(data, dict)):
+                table = replace(table, title=title)
+            networks.append(_network(columns.without_footer(table, reading), reading, size_matters))
+    if not networks:
+        raise DataError("There is nothing to read: the list of files is empty.")
+    return networks, others
+
+
+def holds_network(table: Table, reading: Reading) -> bool:
+    """Whether a sheet is plainly a matrix or a tie list, rather than a node table or notes."""
+    if table.layout or columns.names_ends(first := table.cells[0]) or _is_matrix(table, reading):
+        return True
+    wanted = [
+        columns.simple(name)
+        for role, name in reading.columns.items()
+        if role != "node" and isinstance(name, str)
+    ]
+    if wanted:
+        return set(wanted) <= set(map(columns.simple, first))
+    return len(first) > 2 and "sign" in map(columns.simple, first)
+
+
+def _network(table: Table, reading: Reading, size_matters: bool) -> Network:
+    layout = table.layout or reading.layout
+    if layout is None and not set(reading.columns) - {"node"} and _is_matrix(table, reading):
+        layout = "matrix"
+    return (_matrix if layout == "matrix" else _tie_list)(table, reading, size_matters)
+
+
+def _tie_list(table: Table, reading: Reading, size_matters: bool) -> Network:
+    start = int(columns.has_header(table, reading))
+    header = table.cells[0] if start else np.full(table.cells.shape[1], "", object)
+    body = table.cells[start:]
+    if len(header) < 2:
+        raise DataError(f"{table.name} has one column. Separate cells by commas, semicolons, tabs or spaces.")
+    roles = columns.tie_roles(header, body, table, reading)
+    found = {role: body[:, i] for role, i in roles.items() if i is not None}
+    for role, cells in found.items():
+        if role != "sign" and (blank := np.flatnonzero(cells == "")).size:
+            raise DataError(
+                f"{table.where(start + blank[0])}: the {role} is blank. Fill it in, or drop the row."
+            )
+    for i in np.flatnonzero(header == "")[-1:] if start else ():
+        if i > 0 and i not in roles.values() and (body[:, i] == "").any():
+            where = table.where(start + np.argmax(body[:, i] != ""))
+            raise DataError(
+                f"{where} has more cells than the header. Put quotes round a cell with a separator."
+            )
+    values = np.ones(len(body))
+    if "sign" in found:
+        values = weights(found["sign"], table, reading, lambda row: table.where(start + row), size_matters)
+    elif len(body) and "sign" not in reading.columns:
+        reading.warn(
+            f"{table.name} has no signs, so every tie is positive. columns={{'sign': None}} says so."
+        )
+    if missing := np.count_nonzero(np.isnan(values)):
+        where = table.where(start + int(np.argmax(np.isnan(values))))
+        reading.notes.append(f"{where}: no sign, so the dyad is missing ({missing} such row(s)).")
+    shown = (f"{role} = {header[i] or f'column {i}'}" for role, i in roles.items() if i is not None)
+    reading.notes.append(f"{table.name}: a tie list of {len(body):,} rows; {', '.join(shown)}.")
+    rows = np.arange(start, len(table.cells))
+    return Network(
+        table,
+        found["source"],
+        found["target"],
+        values,
+        rows,
+        found.get("wave"),
+        table.nodes,
+        directed=table.directed,
+    )
+
+
+def _margins(table: Table, reading: Reading) -> tuple[int, int] | None:
+    """How many rows and columns of labels (0 or 1) surround a square block, if any do."""
+    cells = table.cells
+    height, width = cells.shape
+    header = reading.header if table.header is None else table.header
+    if height != width:
+        margins = {1: (1, 0), -1: (0, 1)}.get(height - width)
+        return margins if margins and header in (None, bool(margins[0])) else None
+    if header is None:
+        top = cells[0, 1:]
+        is_numbered = all(map(str.isdigit, top)) and len(set(top)) == len(top) and not is_number(cells[0, 0])
+        header = is_numbered or any(weight(cell, reading) is None for cell in top)
+    return (1, 1) if header else (0, 0)
+
+
+def _is_matrix(table: Table, reading: Reading) -> bool:
+    cells = table.cells
+    margins = _margins(table, reading)
+    if margins == (1, 1) and len(cells) > 2 and set(cells[0, 1:]) == set(cells[1:, 0]):
+        return True
+    if columns.names_ends(cells[0]) and cells.shape[1] < 20:
+        return False
+    if cells.shape[1] > _WIDEST_TIE_LIST:
+        corner = set(cells[1:20, 1:20].flat)
+        is_numeric = all(weight(cell, reading) is not None for cell in corner)
+        # A wide block of -1, 0 and 1 that is not square is a damaged matrix, and gets that message.
+        return (is_numeric and corner <= {"-1", "0", "1", ""}) or (
+            margins is not None and (is_numeric or len(cells) > 20)
+        )
+    if margins is None:
+        return False
+    block = cells[margins[0] :, margins[1] :]
+    values = np.array([weight(cell, reading) for cell in block.flat]).reshape(block.shape)
+    if len(block) < 2 or any(value is None for value in values.flat):
+        return False
+    values = np.nan_to_num(values.astype(float))
+    return not values.diagonal().any() or np.array_equal(values, values.T)
+
+
+def _column_order(rows: Column, heads: Column, table: Table) -> list[int]:
+    """The column of each row's node."""
+    index_of(rows, f"{table.name}, row labels")
+    if list(heads) == [f"V{i + 1}" for i in range(len(heads))] and set(heads) != set(rows):
+        return list(range(len(heads)))  # R's names for columns that had none.
+
+    def as_r_name(label: str) -> str:
+        return re.sub(r"[^\w.]", ".", label if label[:1].isalpha() else f"X{label}")
+
+    for spell in (str, str.casefold, as_r_name):
+        index = {spell(label): j for j, label in enumerate(heads)}
+        if len(index) == len(heads) and set(map(spell, rows)) == set(index):
+            return [index[spell(label)] for label in rows]
+    row = next(i for i, label in enumerate(rows) if label not in set(heads))
+    raise DataError(
+        f"{table.where(row + 1)}: {rows[row]!r} labels a row but no column. The columns without a row are "
+        f"{some(sorted(set(heads) - set(rows)))}. Give the rows and columns the same labels."
+    )
+
+
+def _matrix(table: Table, reading: Reading, size_matters: bool) -> Network:
+    margins = _margins(table, reading)
+    if margins is None:
+        raise DataError(
+            f"{table.name} is not a square matrix: it has {len(table.cells)} rows and {table.cells.shape[1]} "
+            "columns, with any labels. Give each node a row and a column, or pass layout='ties'."
+        )
+    top, left = margins
+    block, heads, rows = table.cells[top:, left:], table.cells[0, left:], table.cells[top:, 0]
+    if left and top and list(rows) == [str(i + 1) for i in range(len(rows))] and not set(rows) & set(heads):
+        left = int(heads[0] == "V1")  # R's row numbers are no labels.
+    if left and top:
+        block = block[:, _column_order(rows, heads, table)]
+    labels = rows if left else heads if top else np.arange(len(block)).astype(str).astype(object)
+    if "" in index_of(labels, table.name):
+        raise DataError(f"{table.name}: a node of the matrix has no label. Fill it in.")
+    values = weights(block, table, reading, lambda row: table.where(top + row), size_matters)
+    values = _filled_in(values, block == "", table, reading)
+
+    known = ~np.isnan(values) & ~np.eye(len(values), dtype=bool)
+    here = known.any(axis=0) | known.any(axis=1)
+    listed = (values != 0) & np.outer(here, here)
+    np.fill_diagonal(listed, np.nan_to_num(values.diagonal()) != 0)
+    i, j = np.nonzero(listed)
+    reading.notes.append(
+        f"{table.name}: a matrix of {len(labels):,} nodes{'' if top or left else ', unlabelled'}."
+    )
+    return Network(
+        table,
+        labels[i],
+        labels[j],
+        values[i, j],
+        i + top,
+        nodes=list(labels),
+        absent=list(labels[~here]),
+        is_matrix=True,
+        is_labelled=bool(top or left),
+    )
+
+
+def _filled_in(values: np.ndarray, blank: np.ndarray, table: Table, reading: Reading) -> np.ndarray:
+    """Complete a matrix that gives one triangle only, or that leaves its zeros blank."""
+    upper = np.triu(np.ones(values.shape, bool), 1)
+    for empty in (upper, upper.T):
+        is_zero = not values[empty].any() and values[empty.T].any()
+        if not reading.directed and (
+            np.isnan(values[empty]).all() or (is_zero and reading.directed is False)
+        ):
+            values, blank = np.where(empty, values.T, values), np.where(empty, blank.T, blank)
+            reading.notes.append(f"{table.name}: one triangle is empty, so the other stands for both.")
+            break
+        if is_zero and reading.directed is None and np.count_nonzero(values[empty.T]) > 4:
+            reading.warn(
+                f"{table.name}: all ties lie in one triangle. Pass directed=False to mirror it, or True."
+            )
+    pairs = upper | upper.T
+    if "" not in reading.signs and blank[pairs].any() and not (values[pairs] == 0).any():
+        reading.warn(
+            f"{table.name} has blank cells and no zeros, so a blank was read as no tie. "
+            "Pass signs={'': 0} to confirm this, or signs={'': None} if a blank is missing."
+        )
+        return np.where(blank, 0, values)
+    return values

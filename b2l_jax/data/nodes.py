@@ -1,0 +1,222 @@
+"""Match nodes by label across networks, node tables and presence tables."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from jaxtyping import Shaped
+
+from b2l_jax.data import columns
+from b2l_jax.data.labels import natural, some, text
+from b2l_jax.data.networks import holds_network
+from b2l_jax.data.records import Column, Network, Reading, Table, each_distinct
+from b2l_jax.data.sources import sources_of, tables_of
+from b2l_jax.data.values import attribute_values, spellings
+from b2l_jax.data.waves import wave_names
+from b2l_jax.errors import DataError
+
+
+@dataclass(frozen=True)
+class NodeTable:
+    """A table with a row for each node, or for each node in each wave."""
+
+    table: Table  # Without its header.
+    labels: Column
+    times: Column | None
+    attrs: dict[str, Column]
+
+
+def keyed(label: str, reading: Reading) -> str:
+    """A label as `key=` renames it."""
+    if reading.key is None:
+        return label
+    try:
+        result = reading.key(label)
+    except Exception as error:
+        raise DataError(f"key= fails on the label {label!r}: {error!r}. It must take every label.") from error
+    if result is None:
+        raise DataError(f"key= returns None for the label {label!r}. It must return a label.")
+    return text(result)
+
+
+def labels_in(network: Network) -> Iterable[str]:
+    """Every use of a label in a network."""
+    return (
+        network.nodes or ()
+        if network.is_matrix
+        else chain(network.nodes or (), network.source, network.target)
+    )
+
+
+def read_tables(source: Any, what: str, reading: Reading) -> list[Table]:
+    """The tables that `nodes=` or `presence=` names. Of a workbook, the sheets that hold no network."""
+    tables = []
+    for title, item in sources_of(source):
+        found = tables_of(item, title if isinstance(source, dict | list) else what, reading)
+        found = [columns.without_title(table, reading) for table in found]
+        tables += [table for table in found if len(found) == 1 or not holds_network(table, reading)]
+    if len(tables) != 1:
+        raise DataError(
+            f"{what}= must name one table, not {len(tables)}. Read the one you mean, and pass the frame."
+        )
+    return tables
+
+
+def node_table(table: Table, known: set[str], timed: bool, reading: Reading) -> NodeTable | None:
+    """Find the column with the nodes' labels, or return None. `known` holds the labels, case folded.
+
+    `timed` says that the table must have a column of waves; else it has one if nodes repeat.
+    """
+
+    def matches(cells: Iterable[str]) -> int:
+        count = 0
+        for cell in set(cells):
+            try:
+                count += keyed(cell, reading).casefold() in known
+            except DataError:
+                continue  # The key need not work on other columns.
+        return count
+
+    header = table.cells[0]
+    scores = [matches(column) for column in table.cells[int(bool(table.header)) :].T]
+    node = table.roles.get("node")
+    if node is None and reading.columns.get("node") is not None:
+        node = columns.given("node", header, table, reading)
+    if node is None:
+        # A column of row numbers or of ranks can match numbered nodes as well as their own column does.
+        usual = columns.named(header, "node")
+        fair = [i for i, score in enumerate(scores) if 2 * score > max(scores)]
+        is_time = [columns.named([name], "wave") is not None for name in header]
+        node = (
+            usual
+            if usual in fair
+            else max(fair, key=lambda i: (not is_time[i], scores[i], bool(header[i])), default=0)
+        )
+    if not scores[node]:
+        return None
+    start = int(table.header or not matches(header[node : node + 1]))
+    body = replace(table, cells=table.cells[start:], rows=table.rows[start:])
+    if (blank := np.flatnonzero(body.cells[:, node] == "")).size:
+        raise DataError(f"{body.where(blank[0])}: the node's label is blank. Fill it in, or drop the row.")
+    others = [
+        i
+        for i in range(len(header))
+        if i != node and not (start and i == 0 and columns.is_row_names(header[i]))
+    ]
+    labels, wave = body.cells[:, node], None
+    wanted = reading.columns.get("wave")
+    if start and (timed or len(set(labels)) < len(labels) or "wave" in map(columns.simple, header)):
+        names = [columns.simple(name) if i in others else "" for i, name in enumerate(header)]
+        is_given = isinstance(wanted, str) and columns.simple(wanted) in names
+        wave = names.index(columns.simple(str(wanted))) if is_given else columns.named(names, "wave")
+    if wave is None and timed:
+        if len(others) != 1:
+            raise DataError(
+                f"{table.name} needs a column named 'wave' and a column of nodes: a row for each node present."
+            )
+        wave = others[0]
+    others = [i for i in others if i != wave]
+    names = [header[i] for i in others]
+    if (others and not start) or "" in names or len(set(names)) < len(names):
+        raise DataError(f"{table.where(0)}: each column needs a name of its own. Add or complete the header.")
+    attrs = {header[i]: attribute_values(header[i], body.cells[:, i], table, reading) for i in others}
+    return NodeTable(body, labels, None if wave is None else body.cells[:, wave], attrs)
+
+
+def index_nodes(
+    networks: list[Network], rosters: list[NodeTable], reading: Reading
+) -> tuple[list[str], dict[str, int]]:
+    """The panel's nodes in order, and the position of each label that the networks use.
+
+    `rosters` are the tables that the user gave. They set the order, and add nodes without ties.
+    """
+    raw = [label for network in networks for label in labels_in(network)]
+    keys = {label: keyed(label, reading) for label in dict.fromkeys(raw)}
+    listed = [keyed(label, reading) for roster in rosters for label in roster.labels]
+    declared = [keys[label] for network in networks for label in network.nodes or ()]
+    # Spellings are distinct nodes only where one list has both.
+    lists = [[keys[label] for label in network.nodes or ()] for network in networks]
+    lists += [list(dict.fromkeys(keyed(label, reading) for label in roster.labels)) for roster in rosters[:1]]
+    exact: dict[str, set[str]] = {}
+    for network, labels in zip([*networks, None], lists, strict=False):
+        if network and len(set(labels)) < len(labels):
+            twice = next(label for label in labels if labels.count(label) > 1)
+            raise DataError(
+                f"{network.table.name}: two nodes have the label {twice!r}. Check the file and key=."
+            )
+        groups: dict[str, set[str]] = {}
+        for label in labels:
+            groups.setdefault(label.casefold(), set()).add(label)
+        exact |= {
+            folded: group for folded, group in groups.items() if len(group) > len(exact.get(folded, ()))
+        }
+    found = chain(map(keys.__getitem__, raw), listed)
+    spelled = spellings(found, sorted(chain(*exact.values())), "node labels", reading)
+    used = {spelled[key] for key in keys.values()}
+    is_closed = all(network.nodes is not None for network in networks)
+    first = [spelled[label] for label in [*listed, *declared] if not is_closed or spelled[label] in used]
+    nodes = list(dict.fromkeys([*first, *sorted(used, key=natural)]))
+    position = {label: i for i, label in enumerate(nodes)}
+    return nodes, {label: position[spelled[key]] for label, key in keys.items()}
+
+
+def locate(labels: Sequence[str] | Column, nodes: list[str], reading: Reading) -> np.ndarray:
+    """The position of each label among the nodes, or -1."""
+    exact = {label: i for i, label in enumerate(nodes)}
+    folded = {label.casefold(): i for i, label in enumerate(nodes)}
+
+    def position(label: str) -> int:
+        label = keyed(label, reading)
+        return exact.get(label, folded.get(label.casefold(), -1))
+
+    return each_distinct(position, np.asarray(labels, object), int)
+
+
+def locate_waves(times: Column, waves: list[str], table: Table, reading: Reading) -> np.ndarray:
+    """The position of each time among the waves, or -1."""
+    names = wave_names(list(set(times)), reading, lambda _: table.name)
+    index = {label.casefold(): t for t, label in enumerate(waves)}
+    # A table may say 112 where the files are named H112.
+    numbers = ["".join(filter(str.isdigit, label)) for label in waves]
+    if len(set(numbers)) == len(waves) and not any(name.casefold() in index for name in names.values()):
+        index = {number: t for t, number in enumerate(numbers)}
+    found = each_distinct(lambda time: index.get(names[time].casefold(), -1), times, int)
+    if len(found) and found.max() < 0:
+        raise DataError(
+            f"{table.name} has the waves {some(sorted(names))}, the ties {some(waves)}. Label them alike."
+        )
+    return found
+
+
+def add_attributes(
+    attrs: dict[str, Shaped[np.ndarray, "wave node"]],
+    source: NodeTable,
+    nodes: list[str],
+    waves: list[str],
+    only: np.ndarray | slice,
+    reading: Reading,
+) -> np.ndarray:
+    """Write a table's attributes into `attrs`, and return the nodes that it covers.
+
+    A table without a column of waves applies to the waves `only`.
+    """
+    node = locate(source.labels, nodes, reading)
+    wave = np.zeros_like(node)
+    if source.times is not None:
+        wave = locate_waves(source.times, waves, source.table, reading)
+    rows = np.flatnonzero((node >= 0) & (wave >= 0))
+    _, first, group = np.unique(wave[rows] * len(nodes) + node[rows], return_index=True, return_inverse=True)
+    for name, values in source.attrs.items():
+        for row in rows[values[rows] != values[rows[first[group]]]][:1]:
+            raise DataError(
+                f"{source.table.where(row)}: {source.labels[row]!r} is listed again with another {name!r}. "
+                "Keep one row, or add a column 'wave' if the attribute changes."
+            )
+        array = attrs.setdefault(name, np.full((len(waves), len(nodes)), None, object))
+        if source.times is None:
+            array[np.ix_(np.arange(len(waves))[only], node[rows])] = values[rows]
+        else:
+            array[wave[rows], node[rows]] = values[rows]
+    return node[rows]

@@ -1,0 +1,120 @@
+"""`read_panel`: its arguments and their checks."""
+
+import math
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from numbers import Real
+from typing import Any, Literal
+
+from b2l_jax.data.assemble import assemble
+from b2l_jax.data.columns import NAMES
+from b2l_jax.data.labels import index_of, text
+from b2l_jax.data.panel import Panel
+from b2l_jax.data.records import Reading
+from b2l_jax.data.ties import REPEATS
+from b2l_jax.data.waves import PERIODS
+from b2l_jax.errors import DataError, DataWarning, choices
+
+
+def read_panel(
+    data: Any,
+    nodes: Any = None,
+    *,
+    presence: Any = None,
+    dyad_attrs: Mapping[str, Any] | None = None,
+    key: Callable[[str], Hashable] | None = None,
+    directed: bool | None = None,
+    waves: Sequence[Hashable] | None = None,
+    period: Literal["year", "quarter", "month", "week", "day"] | float | None = None,
+    breaks: Sequence[Any] | None = None,
+    repeats: Literal["sum", "last", "negative", "positive"] | None = None,
+    threshold: float = 0,
+    signs: Mapping[Any, float | None] | None = None,
+    columns: Mapping[str, str | int | None] | None = None,
+    layout: Literal["ties", "matrix"] | None = None,
+    header: bool | None = None,
+    sheets: Sequence[str] | None = None,
+    dayfirst: bool | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+) -> Panel:
+    """Read a panel from tie lists, matrices or graphs. `panel.describe()` shows what was understood.
+
+    Args:
+        data: A path, a DataFrame, or a NetworkX or igraph graph; a list of them; or a dict of them by
+            wave label. A file may be delimited text, `.xlsx`, `.rda`, `.rds`, Pajek, KONECT or GraphML,
+            plain or gzipped.
+        nodes: A table of node attributes, as a path or a DataFrame. With a column `wave`, they may vary.
+        presence: A table with a row for each node in each wave in which it is present.
+        dyad_attrs: Covariates by name, each as labelled matrices or a list of pairs, given like `data`.
+        key: A function from a label, as text, to what identifies its node.
+        directed: By default, as the format says or the ties show.
+        waves: The labels of the waves to keep, in order.
+        period: Cut events into waves of this calendar period, or of this length if times are numbers.
+        breaks: Cut events at these times. A wave runs from one up to, but not including, the next.
+        repeats: What a pair listed with different signs in one wave becomes: the sign of the summed
+            weights, its last sign, or the negative or the positive one. By default it is an error.
+        threshold: A weight smaller than this in absolute value is no tie.
+        signs: The weights of your own words or codes, such as `{"war": -1, 9: None}`. None is missing.
+        columns: The column of any of `source`, `target`, `sign`, `wave` and, in node tables, `node`:
+            a name, a position from 0, or None if there is none.
+        layout: Whether tables are tie lists or matrices.
+        header: Whether the first row of a tie list or a matrix holds names.
+        sheets: The sheets of a workbook, or objects of an R file, that hold the networks.
+        dayfirst: Whether 01/02/2024 is the first of February.
+        decimal: The decimal mark, where a number such as 1,234 leaves it in doubt.
+        encoding: The encoding of text files that have no byte-order mark.
+
+    Raises:
+        DataError: If the data is wrong or ambiguous. The message names the place and the fix.
+    """
+    for name, mapping in {"columns": columns, "signs": signs, "dyad_attrs": dyad_attrs}.items():
+        if not isinstance(mapping, Mapping | None):
+            raise DataError(f"{name} must be a dict, not a {type(mapping).__name__}.")
+    reading = Reading(
+        columns=columns or {},
+        layout=layout,
+        header=header,
+        sheets=[sheets] if isinstance(sheets, str) else sheets,
+        directed=directed,
+        key=key,
+        signs={text(cell).casefold(): value for cell, value in (signs or {}).items()},
+        threshold=threshold,
+        repeats=repeats,
+        waves=[waves] if isinstance(waves, str | int) else waves,
+        period=period,
+        breaks=breaks,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        encoding=encoding,
+    )
+    _check(reading)
+    panel = assemble(data, nodes, presence, dyad_attrs or {}, reading)
+    for message in dict.fromkeys(reading.warnings):
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return panel
+
+
+def _check(reading: Reading) -> None:
+    period = reading.period
+    settings: list[tuple[str, Any, Any]] = [
+        ("layout", reading.layout, ("ties", "matrix")),
+        ("repeats", reading.repeats, REPEATS),
+        ("decimal", reading.decimal, (".", ",")),
+        ("period", None if isinstance(period, Real) else period, tuple(PERIODS)),
+        *((name, getattr(reading, name), (True, False)) for name in ("directed", "header", "dayfirst")),
+        *(("a key of columns", role, tuple(NAMES)) for role in reading.columns),
+    ]
+    for name, value, valid in settings:
+        if value is not None and value not in valid:
+            raise DataError(f"{value!r} is not valid as {name}. {choices(value, valid)}")
+    if period is not None and reading.breaks is not None:
+        raise DataError("Pass period= or breaks=, not both.")
+    if isinstance(period, Real) and not 0 < float(period) < math.inf:
+        raise DataError(f"period must be positive, not {period!r}.")
+    if not isinstance(reading.threshold, Real) or not float(reading.threshold) >= 0:
+        raise DataError(f"threshold must be a number, 0 or more, not {reading.threshold!r}.")
+    if not all(isinstance(value, Real | None) for value in reading.signs.values()):
+        raise DataError("Each value of signs must be a number, or None for missing.")
+    if reading.waves is not None and not index_of(reading.waves, "waves"):
+        raise DataError("waves is empty. List at least one wave, or leave it out.")

@@ -1,0 +1,148 @@
+"""Settle the direction of the listed dyads, and merge their repeats into codes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from b2l_jax.data.codes import UNKNOWN, Codes
+from b2l_jax.data.records import Network, Reading
+from b2l_jax.errors import DataError
+
+REPEATS = ("sum", "last", "negative", "positive")
+
+
+@dataclass(frozen=True)
+class Ties:
+    """The dyads of all networks, by position in the panel and in order of time."""
+
+    networks: list[Network]
+    num_nodes: int
+    origin: Int[np.ndarray, "tie 2"]  # The network, and the position in it.
+    wave: Int[np.ndarray, " tie"]
+    source: Int[np.ndarray, " tie"]
+    target: Int[np.ndarray, " tie"]
+    weight: Float[np.ndarray, " tie"]
+
+    def take(self, kept: np.ndarray) -> "Ties":
+        """Some of the ties."""
+        arrays = (self.origin, self.wave, self.source, self.target, self.weight)
+        return Ties(self.networks, self.num_nodes, *(array[kept] for array in arrays))
+
+    def where(self, tie: int) -> str:
+        """A tie's place and ends, for a message."""
+        network, i = self.networks[self.origin[tie, 0]], self.origin[tie, 1]
+        return f"{network.table.where(network.rows[i])} ({network.source[i]}, {network.target[i]})"
+
+    def cell(self, source: np.ndarray, target: np.ndarray) -> Int[np.ndarray, " tie"]:
+        """Positions in the flattened codes."""
+        return (self.wave * self.num_nodes + source) * self.num_nodes + target
+
+    def of_networks(self, flags: list[bool]) -> np.ndarray:
+        """For each tie, the flag of its network."""
+        return np.array(flags)[self.origin[:, 0]]
+
+
+def signs_of(weight: np.ndarray, reading: Reading) -> np.ndarray:
+    """Weights as codes."""
+    signs = np.where(np.abs(weight) < reading.threshold, 0, np.sign(weight))
+    return np.where(np.isnan(weight), UNKNOWN, signs).astype(np.int8)
+
+
+def without_loops(ties: Ties, reading: Reading) -> Ties:
+    """Drop the ties from a node to itself."""
+    is_loop = ties.source == ties.target
+    if (loops := np.flatnonzero(is_loop & (np.nan_to_num(ties.weight) != 0))).size:
+        reading.warn(f"Dropped {len(loops):,} self-loop(s); the first is at {ties.where(loops[0])}.")
+    return ties.take(~is_loop)
+
+
+def is_directed(ties: Ties, reading: Reading) -> bool:
+    """The direction: as given, else as a format says, else as the ties show."""
+    import pandas as pd
+
+    signs = signs_of(ties.weight, reading)
+    there, back = ties.cell(ties.source, ties.target), ties.cell(ties.target, ties.source)
+    is_mirrored = pd.Index(back * 4 + signs).isin(there * 4 + signs)
+    in_matrix = ties.of_networks([network.is_matrix for network in ties.networks])
+    lopsided = np.flatnonzero(in_matrix & ~is_mirrored & (signs != 0))
+    if reading.directed is False and lopsided.size and reading.repeats is None:
+        raise DataError(
+            f"directed=False, but the matrix is not symmetric at {ties.where(lopsided[0])}. "
+            "Read it as directed, then call panel.to_undirected(rule)."
+        )
+    if reading.directed is not None:
+        return reading.directed
+    if any(network.directed for network in ties.networks):
+        reading.notes.append("Directed, as the format says.")
+        return True
+    in_list = ties.of_networks([n.directed is None and not n.is_matrix for n in ties.networks])
+    both_ways = np.flatnonzero(in_list & pd.Index(back).isin(there))
+    one_way = np.flatnonzero(in_list & ~is_mirrored)
+    if lopsided.size:
+        evidence, total, why = lopsided, in_matrix.sum(), "differs from its reverse"
+    elif both_ways.size and one_way.size:
+        few_mutual = len(both_ways) < len(one_way)
+        why = (
+            "is listed both ways, unlike others"
+            if few_mutual
+            else "has no reverse of the same sign, unlike others"
+        )
+        evidence, total = both_ways if few_mutual else one_way, in_list.sum()
+    else:
+        reading.notes.append("Undirected: nothing in the data gives a tie a direction.")
+        return False
+    message = f"Directed, because {ties.where(evidence[0])} {why} ({len(evidence):,} of {total:,} entries)."
+    if len(evidence) <= total / 50:  # So few may be slips in undirected data.
+        reading.warn(f"{message} Pass directed=True to confirm this, or directed=False.")
+    else:
+        reading.notes.append(message)
+    return True
+
+
+def encode(ties: Ties, num_waves: int, directed: bool, reading: Reading) -> Codes:
+    """One code for each dyad, by the rule for repeats. A known weight beats a missing one."""
+    import pandas as pd
+
+    there, back = ties.cell(ties.source, ties.target), ties.cell(ties.target, ties.source)
+    cell = there if directed else np.minimum(there, back)
+    codes = np.zeros((num_waves, ties.num_nodes, ties.num_nodes), np.int8)
+    flat = codes.reshape(-1)
+    signs = signs_of(ties.weight, reading)
+    flat[cell[signs == UNKNOWN]] = UNKNOWN
+    known = np.flatnonzero(signs != UNKNOWN)
+    group, cells = pd.factorize(cell[known])
+    by_dyad = pd.Series(signs[known]).groupby(group)
+    lowest, highest = by_dyad.min().to_numpy(), by_dyad.max().to_numpy()
+    if reading.repeats is None and (clash := np.flatnonzero(lowest != highest)).size:
+        rows = known[group == clash[0]]
+        other = rows[signs[rows] != signs[rows[0]]][0]
+        raise DataError(
+            f"{ties.where(rows[0])} and {ties.where(other)} give one pair different signs in one wave "
+            f"({len(clash):,} such pair(s)). Settle it with repeats='sum', 'last', 'negative' or 'positive'"
+            f"{'' if directed else ', or with directed=True'}."
+        )
+    if reading.repeats == "sum":
+        weight = ties.weight[known]
+        if not directed:  # A tie that is listed both ways with one weight counts once.
+            listing = pd.MultiIndex.from_arrays([there[known], weight])
+            is_echo = pd.MultiIndex.from_arrays([back[known], weight]).isin(listing)
+            weight = weight / 2 if is_echo.all() else weight
+        flat[cells] = signs_of(np.round(np.bincount(group, weight), 12), reading)
+    elif reading.repeats == "last":
+        flat[cells] = by_dyad.last().to_numpy()
+    elif reading.repeats == "positive":
+        flat[cells] = np.where(highest > 0, highest, lowest)
+    else:
+        flat[cells] = np.where(lowest < 0, lowest, highest)
+    if not directed:
+        flat[np.maximum(there, back)] = flat[cell]
+    elif (mutual := ties.of_networks([network.directed is False for network in ties.networks])).any():
+        flat[back[mutual]] = flat[there[mutual]]  # An edge of an undirected format goes both ways.
+
+    if (repeated := np.flatnonzero(pd.Index(there).duplicated())).size:
+        rule = f" by the rule {reading.repeats!r}" if reading.repeats else ""
+        reading.warn(
+            f"Merged {len(repeated):,} repeated row(s){rule}; the first is {ties.where(repeated[0])}."
+        )
+    return codes

@@ -1,0 +1,130 @@
+"""Cells of text as numbers, signs and attribute values."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from b2l_jax.data.labels import some
+from b2l_jax.data.records import Column, Reading, Table, each_distinct
+from b2l_jax.errors import DataError
+
+MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", ".", "?"}
+_WORDS = {
+    1.0: "+ pos positive plus friend friends friendship ally allies alliance like trust support true yes",
+    -1.0: "- neg negative minus enemy enemies enmity foe rival dispute conflict dislike distrust oppose",
+    0.0: "none neutral zero false no",
+}
+_SIGNS = {word: sign for sign, words in _WORDS.items() for word in words.split()}
+_DASHES = str.maketrans("−–—‐‑－＋", "------+")
+_NUMBER = {
+    ".": re.compile(r"[+-]?((\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?|\.\d+)(e[+-]?\d+)?"),
+    ",": re.compile(r"[+-]?((\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)(e[+-]?\d+)?"),
+}
+
+
+def _bare(cell: str) -> str:
+    """A cell without what spreadsheets add to a number: a leading quote, spaces, brackets for minus."""
+    cell = re.sub(r"(?<=\d)[ '’](?=\d{3}\b)|(?<=^[+-]) ", "", cell.translate(_DASHES).casefold().lstrip("'"))
+    return re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", cell)
+
+
+def number(cell: str, decimal: str = ".") -> float | None:
+    """The number in a cell, or None."""
+    cell = _bare(cell)
+    if not _NUMBER[decimal].fullmatch(cell):
+        return None
+    return float(cell.replace("," if decimal == "." else ".", "").replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is a number with either decimal mark."""
+    return any(number(cell, decimal) is not None for decimal in ".,")
+
+
+def weight(cell: str, reading: Reading, decimals: str = ".,") -> float | None:
+    """The weight that a cell stands for: NaN if it is missing, None if it is no weight."""
+    word = _bare(cell)
+    if cell.casefold() in reading.signs:
+        given = reading.signs[cell.casefold()]
+        return np.nan if given is None else given
+    if word in MISSING:
+        return np.nan
+    found = (number(cell, decimal) for decimal in decimals)
+    return next((value for value in found if value is not None), _SIGNS.get(word))
+
+
+def _decimal_mark(cells: Iterable[str], table: Table, reading: Reading, size_matters: bool = True) -> str:
+    """The decimal mark that the cells show, else the one that goes with the file's separator."""
+    if reading.decimal:
+        return reading.decimal
+    readings = {cell: (number(cell, "."), number(cell, ",")) for cell in cells if "," in cell or "." in cell}
+    if any(point is not None and comma is None for point, comma in readings.values()):
+        return "."
+    if any(point is None and comma is not None for point, comma in readings.values()):
+        return ","
+    for cell, (point, comma) in readings.items():
+        if point != comma and size_matters and table.decimal != ".":
+            if "," in cell and table.decimal == ",":
+                return ","
+            if "," in cell or table.decimal == ",":
+                where = table.where(np.argwhere(table.cells == cell)[0, 0])
+                raise DataError(f"{where}: {cell!r} may be {point:g} or {comma:g}. Pass decimal='.' or ','.")
+    return "."
+
+
+def weights(
+    cells: np.ndarray, table: Table, reading: Reading, where: Callable[[int], str], size_matters: bool
+) -> Float[np.ndarray, "..."]:
+    """Cells as weights. `where` names the place of a row of `cells`."""
+    decimal = _decimal_mark(set(cells.flat), table, reading, size_matters)
+
+    def checked(cell: str) -> float:
+        value = weight(cell, reading, decimal if size_matters else ".,")
+        if value is None:
+            raise DataError(
+                f"{where(np.argwhere(cells == cell)[0, 0])}: {cell!r} is not a sign or a weight. Say what it "
+                f"means, as signs={{{cell!r}: -1}}, or name the right column, as columns={{'sign': ...}}."
+            )
+        return value
+
+    return each_distinct(checked, cells, float)
+
+
+def spellings(found: Iterable[str], declared: Sequence[str], what: str, reading: Reading) -> dict[str, str]:
+    """One spelling for labels that differ only in letter case: the declared one, else the commonest."""
+    counts = Counter(found)
+    if reading.key:
+        return {label: label for label in counts}
+    chosen: dict[str, str] = {}
+    for label in [*declared, *(label for label, _ in counts.most_common())]:
+        chosen.setdefault(label.casefold(), label)
+    exact = set(declared)
+    result = {label: label if label in exact else chosen[label.casefold()] for label in counts}
+    if merged := [f"{old!r} as {new!r}" for old, new in result.items() if old != new]:
+        reading.warn(f"Ignored letter case in {what}: read {some(merged)}. To keep them apart, pass key=str.")
+    return result
+
+
+def attribute_values(name: str, cells: Column, table: Table, reading: Reading) -> Column:
+    """A column as numbers or truth values if all its cells are such, else as text; None if missing."""
+    known = [cell for cell in cells if cell.casefold() not in MISSING]
+    distinct = set(known)
+    values: dict[str, Any]
+    if all(cell.casefold() in ("true", "false") for cell in distinct):
+        values = {cell: cell.casefold() == "true" for cell in distinct}
+    elif all(is_number(cell) and not re.match(r"0\d", cell) for cell in distinct):
+        decimal = _decimal_mark(distinct, table, reading)
+        values = {cell: number(cell, decimal) for cell in distinct}
+        if mixed := sorted(cell for cell, value in values.items() if value is None):
+            raise DataError(f"{table.name}: {name!r} has {mixed[0]!r}, but its decimal mark is {decimal!r}.")
+        if all(value.is_integer() for value in values.values()):
+            values = {cell: int(value) for cell, value in values.items()}
+    else:
+        values = spellings(known, (), f"the attribute {name!r}", reading)
+    if words := sorted(set(cells) - distinct - {""}):
+        reading.notes.append(f"{table.name}: read {some(words)} in {name!r} as missing.")
+    return each_distinct(values.get, cells)
