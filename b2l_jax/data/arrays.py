@@ -53,7 +53,7 @@ def aligned(matrix: Any, nodes: Labels, what: str) -> Float[np.ndarray, "node no
         if is_frame(matrix):
             matrix = matrix.to_numpy(dtype=float, na_value=np.nan)
         dense = matrix.toarray() if hasattr(matrix, "toarray") else matrix
-        values = np.ma.filled(np.ma.asarray(dense, dtype=float), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.asarray(dense, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise DataError(f"{what} must hold numbers, with NaN for missing: {error}.") from None
     if labels is None:
@@ -101,7 +101,7 @@ def encode(matrices: list[Any], nodes: Labels, waves: Labels) -> tuple[Codes, Pr
     loops = 0
     for t, matrix in enumerate(matrices):
         values = aligned(matrix, nodes, f"wave {waves[t]}").copy()
-        loops += np.count_nonzero(np.nan_to_num(values.diagonal()))
+        loops += int(np.count_nonzero(np.nan_to_num(values.diagonal())))
         np.fill_diagonal(values, np.nan)
         known = ~np.isnan(values)
         for i, j in np.argwhere(known & ~np.isin(values, (-1, 0, 1)))[:1]:

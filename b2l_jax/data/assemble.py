@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -52,6 +51,8 @@ def assemble(data: Any, nodes: Any, presence: Any, dyad_attrs: Mapping[str, Any]
         present = _listed_presence(members, ties, labels, waves, reading)
     else:
         present = _declared_presence(ties, spans, position, waves, reading)
+        if reading.key is None and reading.period is None and reading.breaks is None:
+            _check_overlap(ties, present, waves, reading)
     codes = tie_lists.encode(ties, len(waves), directed, reading)
     mark_absent(codes, present)
 
@@ -74,7 +75,7 @@ def assemble(data: Any, nodes: Any, presence: Any, dyad_attrs: Mapping[str, Any]
             )
             if not covered and not networks[0].is_labelled:
                 raise DataError(
-                    "The matrix has no labels, so its nodes are 0, 1, 2 and so on. Label it as the node table is."
+                    "An unlabelled matrix has the nodes 0, 1, 2, ... Give it the node table's labels."
                 )
     covariates = {
         str(name): _covariate(source, labels, waves, reading) for name, source in dyad_attrs.items()
@@ -139,7 +140,7 @@ def _listed_presence(
     is_stray = ~(present[ties.wave, ties.source] & present[ties.wave, ties.target])
     if (stray := np.flatnonzero(is_stray & (np.nan_to_num(ties.weight) != 0))).size:
         reading.warn(
-            f"Dropped {len(stray):,} tie(s) with an end that {members.table.name} does not list in that wave; "
+            f"Dropped {len(stray):,} tie(s) with an end that {members.table.name} omits from that wave; "
             f"the first is at {ties.where(stray[0])}."
         )
     return present
@@ -161,20 +162,23 @@ def _declared_presence(
         present[:] = True
         if len(waves) > 1:
             reading.notes.append("Every node counts as present in every wave; presence= can say otherwise.")
-    # Counted on the labels listed, since a node that is marked absent has not changed its label.
-    listed = {
-        span[0]: {position[label] for label in network.nodes or node_tables.labels_in(network)}
-        for network, span in zip(ties.networks, spans, strict=True)
-        if network.nodes is not None and len(span) == 1
-    }
-    for (s, before), (t, after) in pairwise(sorted(listed.items())):
-        shared, smaller = len(before & after), min(len(before), len(after))
-        if shared < smaller / 2 and reading.key is None:
-            reading.warn(
-                f"Waves {waves[s]} and {waves[t]} share few labels: {shared} of {smaller}. If a node's label "
-                "changes between waves, pass key=, a function that returns the part that stays the same."
-            )
     return present
+
+
+def _check_overlap(ties: Ties, present: Present, waves: list[str], reading: Reading) -> None:
+    """Warn where the labels seem to change between waves."""
+    is_declared = all(network.nodes is not None for network in ties.networks)
+    seen = present.copy() if is_declared else np.zeros_like(present)
+    seen[ties.wave, ties.source] = seen[ties.wave, ties.target] = True
+    # A tie list shows only the nodes that have ties, and those vary more than the members do.
+    share, fewest = (0.5, 2) if is_declared else (0.1, 10)
+    for t in range(1, len(waves)):
+        shared, smaller = (seen[t - 1] & seen[t]).sum(), seen[t - 1 : t + 1].sum(axis=1).min()
+        if smaller >= fewest and shared < share * smaller:
+            reading.warn(
+                f"Waves {waves[t - 1]} and {waves[t]} share few labels: {shared} of {smaller}. If labels "
+                "change between waves, pass key=, a function that returns the part that stays the same."
+            )
 
 
 def _add_attributes(
@@ -192,7 +196,8 @@ def _add_attributes(
     if lacking.any():
         names = some([labels[i] for i in np.flatnonzero(lacking)])
         reading.warn(
-            f"{source.table.name} has no row for {lacking.sum():,} node(s): {names}. Their attributes are missing."
+            f"{source.table.name} has no row for {lacking.sum():,} node(s): {names}. "
+            "Their attributes are missing."
         )
     return not lacking.any()
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,8 +15,8 @@ MAX_DISTINCT_TIMES = 50
 
 # Within a role, an earlier name is preferred to a later one.
 NAMES = {
-    "source": "source from sender ego src rater tail sourceid fromid fromnodeid sourcenode fromnode i u",
-    "target": "target to receiver alter dst tgt ratee recipient head targetid toid tonodeid targetnode tonode j v",
+    "source": "source from sender ego src rater tail sourceid fromid fromnodeid sourcenode i u",
+    "target": "target to receiver alter dst tgt ratee recipient head targetid toid tonodeid targetnode j v",
     "sign": "sign weight rating value valence score sentiment polarity tie",
     "wave": "wave period time year date timestamp datetime t congress session round term month week day",
     "node": "node id nodeid name label vertex actor",
@@ -84,9 +85,10 @@ def without_title(table: Table, reading: Reading) -> Table:
 def without_footer(table: Table, reading: Reading) -> Table:
     """Drop the last lines if they hold one cell each, as a note on the source does."""
     wide = np.flatnonzero((table.cells != "").sum(axis=1) > 1)
-    if table.header is not None or not len(wide) or wide[-1] + 1 == len(table.cells):
+    end = wide.max(initial=-1) + 1
+    # The last row of a triangular matrix holds only its label, which the header has too.
+    if table.header is not None or not end or set(table.cells[end:].flat) <= {"", *table.cells[0]}:
         return table
-    end = wide[-1] + 1
     reading.warn(f"{table.where(end)}: skipped {''.join(table.cells[end])!r} and any lines below it.")
     return take_rows(table, slice(end))
 
@@ -193,7 +195,7 @@ def _ends(free: list[int], body: Grid) -> list[int]:
     if len(free) <= 2:
         return free
     labels = [set(body[:, i]) for i in free]
-    shared = [len(a & b) / max(len(a | b), 1) for a, b in zip(labels, labels[1:], strict=False)]
+    shared = [len(a & b) / max(len(a | b), 1) for a, b in pairwise(labels)]
     second, best = np.argsort(shared)[-2:]
     return free[best : best + 2] if shared[best] > 1.5 * shared[second] else []
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from b2l_jax.data import columns
 from b2l_jax.data.labels import index_of, some
-from b2l_jax.data.records import Column, Network, Reading, Table
+from b2l_jax.data.records import Column, Grid, Network, Reading, Table
 from b2l_jax.data.sources import chosen_sheets, sources_of, tables_of
 from b2l_jax.data.values import is_number, weight, weights
 from b2l_jax.errors import DataError
@@ -78,7 +78,7 @@ def _tie_list(table: Table, reading: Reading, size_matters: bool) -> Network:
             )
     for i in np.flatnonzero(header == "")[-1:] if start else ():
         if i > 0 and i not in roles.values() and (body[:, i] == "").any():
-            where = table.where(start + np.argmax(body[:, i] != ""))
+            where = table.where(start + int(np.argmax(body[:, i] != "")))
             raise DataError(
                 f"{where} has more cells than the header. Put quotes round a cell with a separator."
             )
@@ -117,7 +117,11 @@ def _margins(table: Table, reading: Reading) -> tuple[int, int] | None:
         return margins if margins and header in (None, bool(margins[0])) else None
     if header is None:
         top = cells[0, 1:]
-        is_numbered = all(map(str.isdigit, top)) and len(set(top)) == len(top) and not is_number(cells[0, 0])
+        could_be_signs = not all(map(str.isdigit, top)) and len(top) < 3
+        is_listing = len(set(top)) == len(top) and (
+            set(top) == set(cells[1:, 0]) or all(map(str.isdigit, top))
+        )
+        is_numbered = is_listing and not could_be_signs and not is_number(cells[0, 0])
         header = is_numbered or any(weight(cell, reading) is None for cell in top)
     return (1, 1) if header else (0, 0)
 
@@ -138,12 +142,21 @@ def _is_matrix(table: Table, reading: Reading) -> bool:
         )
     if margins is None:
         return False
-    block = cells[margins[0] :, margins[1] :]
+    block = _without_diagonal_marks(cells[margins[0] :, margins[1] :])
     values = np.array([weight(cell, reading) for cell in block.flat]).reshape(block.shape)
     if len(block) < 2 or any(value is None for value in values.flat):
         return False
     values = np.nan_to_num(values.astype(float))
     return not values.diagonal().any() or np.array_equal(values, values.T)
+
+
+def _without_diagonal_marks(block: Grid) -> Grid:
+    """People strike out the diagonal with a dash or a cross."""
+    block = block.copy()
+    np.fill_diagonal(
+        block, ["" if re.fullmatch(r"[-–—xX*\\/]+", cell) else cell for cell in block.diagonal()]
+    )
+    return block
 
 
 def _column_order(rows: Column, heads: Column, table: Table) -> list[int]:
@@ -182,7 +195,9 @@ def _matrix(table: Table, reading: Reading, size_matters: bool) -> Network:
     labels = rows if left else heads if top else np.arange(len(block)).astype(str).astype(object)
     if "" in index_of(labels, table.name):
         raise DataError(f"{table.name}: a node of the matrix has no label. Fill it in.")
-    values = weights(block, table, reading, lambda row: table.where(top + row), size_matters)
+    values = weights(
+        _without_diagonal_marks(block), table, reading, lambda row: table.where(top + row), size_matters
+    )
     values = _filled_in(values, block == "", table, reading)
 
     known = ~np.isnan(values) & ~np.eye(len(values), dtype=bool)

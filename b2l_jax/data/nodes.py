@@ -114,7 +114,7 @@ def node_table(table: Table, known: set[str], timed: bool, reading: Reading) -> 
     if wave is None and timed:
         if len(others) != 1:
             raise DataError(
-                f"{table.name} needs a column named 'wave' and a column of nodes: a row for each node present."
+                f"{table.name} needs the columns 'wave' and 'node', with a row for each node present."
             )
         wave = others[0]
     others = [i for i in others if i != wave]

@@ -13,6 +13,7 @@ from b2l_jax.data.codes import check_size
 from b2l_jax.data.columns import names_ends
 from b2l_jax.data.labels import text
 from b2l_jax.data.records import Reading, Table, make_table
+from b2l_jax.data.values import MISSING
 from b2l_jax.errors import DataError
 
 _MARKS = {
@@ -79,7 +80,7 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str
 def _separator(lines: list[str]) -> str:
     """The separator that cuts most of the first lines, and cuts them most evenly."""
     sample = [line[:100_000] for line in islice(filter(str.strip, lines), 50)]
-    evenness = {}
+    evenness: dict[str, int] = {}
     for separator in "\t;|, ":
         try:
             widths = [len(row) for _, row in _split(sample, separator) if len(row) > 1]
@@ -134,7 +135,8 @@ def _pajek(lines: list[str], name: str, title: str) -> Table:
     """Read by hand: NetworkX's reader loses ties where a file has both arcs and edges, or lists."""
     labels: dict[str, str] = {}
     ties: list[tuple[int, str, str, str, bool]] = []  # Row, ends, weight, and whether it is an arc.
-    section, relations, matrix_row = "", set(), 0
+    relations: set[str] = set()
+    section, matrix_row = "", 0
     for row, cells in _split(("" if line.lstrip().startswith("%") else line for line in lines), " "):
         if not cells:
             continue
@@ -154,7 +156,9 @@ def _pajek(lines: list[str], name: str, title: str) -> Table:
             elif section == "vertices":
                 labels[cells[0]] = text(cells[1]) if len(cells) > 1 else labels[cells[0]]
             elif section in ("arcs", "edges"):
-                value = cells[2] if len(cells) > 2 and not cells[2].isalpha() else "1"
+                # Without a weight, a drawing option such as "c Red" may follow the ends.
+                is_weighted = len(cells) > 2 and (not cells[2].isalpha() or cells[2].lower() in MISSING)
+                value = cells[2] if is_weighted else "1"
                 ties.append((row, labels[cells[0]], labels[cells[1]], value, section == "arcs"))
             elif section in ("arcslist", "edgeslist"):
                 ties += [

@@ -80,7 +80,15 @@ def weights(
     cells: np.ndarray, table: Table, reading: Reading, where: Callable[[int], str], size_matters: bool
 ) -> Float[np.ndarray, "..."]:
     """Cells as weights. `where` names the place of a row of `cells`."""
-    decimal = _decimal_mark(set(cells.flat), table, reading, size_matters)
+    distinct = set(cells.flat)
+    decimal = _decimal_mark(distinct, table, reading, size_matters)
+    unexplained = {_bare(cell): cell for cell in distinct if cell.casefold() not in reading.signs}
+    if "-" in unexplained and "+" not in unexplained and any(map(number, unexplained)):
+        dash = unexplained["-"]
+        raise DataError(
+            f"{where(np.argwhere(cells == dash)[0, 0])}: among numbers, {dash!r} may be a negative tie, "
+            f"no tie or missing. Pass signs={{{dash!r}: -1}}, or 0 or None in place of -1."
+        )
 
     def checked(cell: str) -> float:
         value = weight(cell, reading, decimal if size_matters else ".,")

@@ -39,7 +39,8 @@ def as_dates(times: Sequence[str], reading: Reading, where: Where) -> list[datet
         if not dayfirst and not any(int(match[2]) > 12 for match in numeric):
             for time in (match.string for match in numeric if int(match[1]) != int(match[2])):
                 raise DataError(
-                    f"{where(time)}: {time!r} may have the day or the month first. Pass dayfirst=True or False."
+                    f"{where(time)}: {time!r} may have the day or the month first. "
+                    "Pass dayfirst=True or dayfirst=False."
                 )
     for match in numeric:
         if int(match[2 if dayfirst else 1]) > 12:
@@ -50,7 +51,9 @@ def as_dates(times: Sequence[str], reading: Reading, where: Where) -> list[datet
     dates = []
     for time in times:
         try:
-            date = parser.parse(time, datetime(2000, 1, 1), dayfirst=dayfirst and not _YEAR_FIRST.match(time))
+            date = parser.parse(
+                time, default=datetime(2000, 1, 1), dayfirst=dayfirst and not _YEAR_FIRST.match(time)
+            )
         except (ValueError, OverflowError):
             if _MONTH_NAME.search(time):
                 return None  # A word such as "marker".
@@ -102,8 +105,8 @@ def assign_waves(
         order = np.zeros(len(times), int)
         if timed and len(labels) > MAX_DISTINCT_TIMES and reading.waves is None:
             raise DataError(
-                f"{timed[0].table.name} has {len(labels):,} distinct times, more than {MAX_DISTINCT_TIMES}. Cut "
-                "them into waves with period= (such as 'year') or breaks=, or list the waves in waves=."
+                f"{timed[0].table.name} has {len(labels):,} distinct times, over {MAX_DISTINCT_TIMES}. "
+                "Cut them with period= (such as 'year') or breaks=, or list the waves in waves=."
             )
     if reading.waves is not None:
         kept = positions(reading.waves, labels, "the waves")
@@ -139,7 +142,7 @@ def _instants(times: Sequence[str], calendar: bool, reading: Reading, where: Whe
     """The times as dates if they are such, or if `calendar` asks for dates; else as numbers."""
     if dates := as_dates(times, reading, where):
         return dates
-    found = []
+    found: list[Any] = []
     for time in times:
         value = number(time, reading.decimal or ".")
         if value is None:
@@ -161,7 +164,7 @@ def _instants(times: Sequence[str], calendar: bool, reading: Reading, where: Whe
 
 
 def _cut(times: list[str], reading: Reading, where: Where) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """Cut events by `period` or `breaks`. Periods without events are waves too, so waves are evenly spaced."""
+    """Cut events by `period` or `breaks`. An empty period is a wave too, so waves are evenly spaced."""
     import pandas as pd
 
     period = reading.period
@@ -186,7 +189,7 @@ def _cut(times: list[str], reading: Reading, where: Where) -> tuple[list[str], n
         labels = list(map(text, breaks[:-1]))
         if outside := [time for time, t in zip(times, index, strict=True) if t < 0]:
             reading.warn(
-                f"Dropped the events at {len(outside):,} time(s) outside breaks=, such as {where(outside[0])}."
+                f"Dropped events at {len(outside):,} time(s) outside breaks=, as at {where(outside[0])}."
             )
     else:
         first = instants.min()

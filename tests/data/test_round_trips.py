@@ -1,0 +1,120 @@
+"""Random panels come back the same from every form that they can be written in."""
+
+import tempfile
+from pathlib import Path
+
+import igraph
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import rdata
+from hypothesis import given
+from hypothesis import strategies as st
+
+from b2l_jax.data import Panel, read_panel
+
+LABELS = ["NA", "007", "7", "Lee, A.", "José", "O'Neil", "#tag", "x y", "None", "-1"]
+
+
+@st.composite
+def panels(draw):
+    nodes = draw(st.lists(st.sampled_from(LABELS), min_size=4, max_size=8, unique=True))
+    rng = np.random.default_rng(draw(st.integers(0, 10**6)))
+    directed, n = draw(st.booleans()), len(nodes)
+    y = rng.choice([-1, 0, 1, np.nan], (draw(st.integers(1, 3)), n, n), p=[0.3, 0.3, 0.3, 0.1])
+    y[:, 0, 1:] = rng.choice([-1, 1], n - 1)  # Everyone has a tie, so nobody is absent by chance.
+    y[:, 1, 2] = y[:, 2, 1] = 0
+    y = np.triu(y, 1) + (np.tril(y, -1) if directed else np.triu(y, 1).swapaxes(1, 2))
+    y[1:, -1] = y[1:, :, -1] = np.nan
+    return Panel.from_arrays(y, nodes, range(99, 99 + len(y)), directed=directed)
+
+
+def shuffled_matrices(panel):
+    rng = np.random.default_rng(0)
+    matrices = {}
+    for wave, y, here in zip(panel.waves, panel.to_array(), panel.present, strict=True):
+        rows, columns = (rng.permutation(np.flatnonzero(here)) for _ in range(2))
+        matrices[str(wave)] = pd.DataFrame(y, panel.nodes, panel.nodes).iloc[rows, columns]
+    return matrices
+
+
+def presence(panel):
+    pairs = [(panel.waves[t], panel.nodes[i]) for t, i in np.argwhere(panel.present)]
+    return pd.DataFrame(pairs, columns=["wave", "node"])
+
+
+def files(items, folder, suffix, save):
+    paths = [folder / f"{wave}{suffix}" for wave in items]
+    for item, path in zip(items.values(), paths, strict=True):
+        save(item, path)
+    return paths[::-1]
+
+
+def as_tie_file(panel, folder):
+    panel.to_frame().sample(frac=1, random_state=0).to_csv(folder / "ties.csv.gz", sep=";")
+    return folder / "ties.csv.gz"
+
+
+def as_workbook(panel, folder):
+    with pd.ExcelWriter(folder / "book.xlsx") as book:
+        for wave, matrix in shuffled_matrices(panel).items():
+            matrix.to_excel(book, sheet_name=wave)
+    return folder / "book.xlsx"
+
+
+def as_r_file(panel, folder):
+    rdata.write_rds(
+        folder / "ties.rds", panel.to_frame().astype({"source": object, "target": object, "sign": float})
+    )
+    return folder / "ties.rds"
+
+
+def as_igraphs(panel, _):
+    return {
+        w: igraph.Graph.from_networkx(g, vertex_attr_hashable="name") for w, g in panel.to_networkx().items()
+    }
+
+
+def as_pajek(panel, folder):
+    graphs = panel.to_networkx()
+    for graph in graphs.values():
+        nx.set_edge_attributes(
+            graph, {(a, b): known.pop("sign") for a, b, known in graph.edges(data=True)}, "weight"
+        )
+    return files(graphs, folder, ".net", nx.write_pajek)
+
+
+TIE_LISTS = {"frame": lambda panel, _: panel.to_frame(), "csv": as_tie_file, "rds": as_r_file}
+WITH_NODES = {
+    "matrix frames": lambda panel, _: shuffled_matrices(panel),
+    "matrix files": lambda panel, folder: files(
+        shuffled_matrices(panel), folder, ".csv", pd.DataFrame.to_csv
+    ),
+    "workbook": as_workbook,
+    "networkx": lambda panel, _: panel.to_networkx(),
+    "igraph": as_igraphs,
+    "graphml": lambda panel, folder: files(panel.to_networkx(), folder, ".graphml", nx.write_graphml),
+    "pajek": as_pajek,
+}
+
+
+@pytest.mark.parametrize("form", [*TIE_LISTS, *WITH_NODES])
+@given(panel=panels())
+def test_files_frames_and_graphs(form, panel):
+    with tempfile.TemporaryDirectory() as folder:
+        data = (TIE_LISTS | WITH_NODES)[form](panel, Path(folder))
+        members = presence(panel) if form in TIE_LISTS else None
+        assert read_panel(data, presence=members, directed=panel.directed or None) == panel
+
+
+@given(panel=panels())
+def test_arrays(panel):
+    assert Panel.from_arrays(panel.to_array(), panel.nodes, panel.waves, directed=panel.directed) == panel
+
+
+def test_graphs_keep_attributes_that_vary_by_wave():
+    y = np.array([[[0, 1], [1, 0]], [[0, 0], [0, 0]]])
+    attrs = {"party": [["R", "D"], ["D", None]], "age": [30.5, 41], "senior": [True, False]}
+    panel = Panel.from_arrays(y, ["a", "b"], node_attrs=attrs)
+    assert read_panel(panel.to_networkx()) == panel
