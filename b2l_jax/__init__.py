@@ -3,8 +3,11 @@
 from importlib.metadata import version
 
 from b2l_jax import terms
-from b2l_jax.data import Panel
+from b2l_jax.data import Panel, datasets, read_panel
 from b2l_jax.errors import B2LWarning, DataError, DataWarning, FitWarning, ModelError
+from b2l_jax.inference.findings import Finding
+from b2l_jax.inference.fitting import fit
+from b2l_jax.inference.result import Fit
 from b2l_jax.model.model import Model
 from b2l_jax.sampling.devices import enable_compilation_cache
 from b2l_jax.sampling.summaries import simulate_statistics, statistics
@@ -16,13 +19,18 @@ __all__ = [
     "B2LWarning",
     "DataError",
     "DataWarning",
+    "Finding",
+    "Fit",
     "FitWarning",
     "Model",
     "ModelError",
     "Panel",
     "Term",
     "check_term",
+    "datasets",
     "enable_compilation_cache",
+    "fit",
+    "read_panel",
     "simulate_statistics",
     "statistics",
     "terms",

@@ -1,8 +1,11 @@
+import json
 import os
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+import b2l_jax as b2l
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -16,3 +19,22 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip("the real panels are absent: set B2L_SHARED_DIR to the folder that holds data/")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def senate_reference(shared):
+    return json.loads((shared / "reference" / "senate.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def senate(shared, senate_reference):
+    """The paper's model, and Congresses 99 to 101."""
+    folder = shared / "data" / "senate"
+    model = b2l.Model(sign=senate_reference["sign"], interaction=senate_reference["interaction"])
+    return model, b2l.read_panel(folder / "ties.csv", nodes=folder / "nodes.csv")[:3]
+
+
+@pytest.fixture(scope="session")
+def senate_fit(senate):
+    with pytest.warns(b2l.FitWarning, match="unidentified"):
+        return b2l.fit(*senate, progress=False)

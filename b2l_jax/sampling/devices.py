@@ -100,7 +100,7 @@ class Compiled:
 
 def _signature(tree: Any) -> Any:
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(leaf.shape for leaf in leaves)
+    return structure, tuple(np.shape(leaf) for leaf in leaves)
 
 
 @cache

@@ -115,7 +115,7 @@ class Sampler:
         decays = self.design.decay_values(coef).T.astype(np.float32)
         pulls = np.zeros((len(self.kernel.states), len(coef)), np.float32)
         if pull is not None:
-            pulls[pull, np.arange(len(coef))] = 1e30
+            pulls[pull, np.arange(len(coef))] = 1e30 * (pull >= 0)
         with_offsets = np.c_[coef, np.ones(len(coef)), np.ones(len(coef)) * dependence]
         started = []
         for place, (words, loadings) in enumerate(zip(self._start_words, self.loadings, strict=True)):
@@ -156,7 +156,7 @@ class Sampler:
 
         With `thin=0` nothing moves, and the networks are only measured. With `swap`, the chains of a
         batch trade coefficients, so a record belongs to its batch and not to one row of `coef`.
-        `pull` gives each chain the place of a state that all its free dyads must take.
+        `pull` gives each chain the place of a state that all its free dyads must take, or -1.
         `dependence` multiplies the offsets that make dyads dependent.
         """
         chains = [batch for batches in self.start(coef, previous, pull, dependence) for batch in batches]

@@ -1,0 +1,92 @@
+"""A block: the components that a prior ties together, and that are therefore fitted together."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from b2l_jax.data import Panel
+from b2l_jax.inference.findings import Finding
+from b2l_jax.inference.loglik import Normal, Posterior, pseudo_likelihood
+from b2l_jax.model.components import cut
+from b2l_jax.model.model import Model
+from b2l_jax.model.priors import Prior, resolve
+from b2l_jax.sampling.layout import Shape
+from b2l_jax.sampling.sampler import Sampler
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    prior: Prior
+    samplers: dict[str, Sampler]
+
+    @property
+    def name(self) -> str:
+        return "+".join(self.samplers)
+
+    @property
+    def simulated(self) -> dict[str, Sampler]:
+        """The components whose likelihood has no closed form."""
+        return {
+            name: sampler
+            for name, sampler in self.samplers.items()
+            if sampler.num_free and sampler.design.names and not sampler.design.is_dyad_independent
+        }
+
+    @property
+    def is_curved(self) -> bool:
+        return bool(self.prior.is_decay.any())
+
+    @property
+    def work(self) -> int:
+        return sum(sampler.work for sampler in self.simulated.values())
+
+    @cached_property
+    def pseudo(self) -> Posterior:
+        """The pseudo-posterior, with any estimated decay held at its start."""
+        return Posterior(
+            self.prior, {name: pseudo_likelihood(sampler) for name, sampler in self.samplers.items()}
+        )
+
+    @cached_property
+    def pseudo_fit(self) -> Normal:
+        start = np.concatenate([sampler.design.start for sampler in self.samplers.values()])
+        mean, cov = self.pseudo.laplace(start)
+        scale = np.where(self.prior.is_decay, 0.1 * start / np.sqrt(np.diag(cov)), 1.0)
+        return Normal(np.where(self.prior.is_decay, start, mean), cov * np.outer(scale, scale))
+
+    def split(
+        self, values: Float[np.ndarray, "*shape term"]
+    ) -> dict[str, Float[np.ndarray, "*shape own_term"]]:
+        return {name: values[..., at] for name, at in self.prior.slices.items()}
+
+    def terms(self, name: str, chosen: np.ndarray) -> list[str]:
+        """The names of a component's terms where the block-wide mask `chosen` holds."""
+        own = chosen[self.prior.slices[name]]
+        return [term for term, keep in zip(self.samplers[name].design.names, own, strict=True) if keep]
+
+
+def blocks_of(
+    model: Model, panel: Panel, prior: Any, shapes: Mapping[str, Shape] | None = None
+) -> list[Block]:
+    """Check the model, the data and the prior, and lay the networks out. Nothing compiles yet."""
+    components = cut(model, panel)
+    priors = resolve(prior, {name: component.design for name, component in components.items()})
+    samplers = {name: Sampler(component, (shapes or {}).get(name)) for name, component in components.items()}
+    return [Block(prior, {name: samplers[name] for name in prior.slices}) for prior in priors]
+
+
+@dataclass
+class Outcome:
+    """What a method made of a block."""
+
+    draws: Float[np.ndarray, "chain draw term"]
+    method: str
+    reason: str
+    stats: dict[str, Float[np.ndarray, "chain draw"]] = field(default_factory=dict)
+    surface_error: Float[np.ndarray, " term"] | float = 0.0  # of the means, in sds
+    aux_sweeps: int = 0
+    findings: list[Finding] = field(default_factory=list)

@@ -1,0 +1,45 @@
+"""Findings: the reasons not to trust a result."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from b2l_jax.errors import FitWarning
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something wrong with one component of a fit.
+
+    Attributes:
+        code: `not_converged`, `aux_too_short`, `unidentified`, `separation`, `degenerate` or
+            `surface_inaccurate`.
+        component: The component's name.
+        message: What was seen, and what to do.
+        terms: The terms concerned.
+    """
+
+    code: str
+    component: str
+    message: str
+    terms: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return f"[{self.code}] {self.message}"
+
+
+def finding(code: str, component: str, terms: Iterable[str], seen: str, advice: str) -> Finding:
+    terms = tuple(map(str, terms))
+    return Finding(code, component, f"{component} ({', '.join(terms)}): {seen} {advice}", terms)
+
+
+def warn(findings: Iterable[Finding]) -> None:
+    """Raise each finding as a warning that points at the user's own line."""
+    package = str(Path(__file__).parents[1])
+    level = next(
+        (at for at, frame in enumerate(inspect.stack(0), 1) if not frame.filename.startswith(package)), 1
+    )
+    for found in findings:
+        warnings.warn(str(found), FitWarning, stacklevel=level)

@@ -1,0 +1,177 @@
+"""The methods: each turns a block into draws, with the findings that are its own."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from b2l_jax.inference import checks, draws, exchange
+from b2l_jax.inference.block import Block, Outcome
+from b2l_jax.inference.findings import Finding
+from b2l_jax.inference.importance import approximate
+from b2l_jax.inference.loglik import Normal, Points
+from b2l_jax.inference.population import Population, Trace, default_samples, default_warmup
+from b2l_jax.inference.replicas import MAX_WORK, Surfaces, locate, refine
+from b2l_jax.sampling.devices import concurrently
+from b2l_jax.sampling.sampler import BATCH
+from b2l_jax.sampling.summaries import generator
+
+Report = Callable[[float], None]
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str
+    seed: int
+    num_chains: int | None
+    num_warmup: int | None
+    num_samples: int | None
+    aux_sweeps: int | None  # None for "auto"
+    thin: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The chains and draws of every method but exchange."""
+        return self.num_chains or draws.NUM_CHAINS, self.num_samples or draws.NUM_SAMPLES
+
+
+def degenerate(block: Block, points: Points, rng: np.random.Generator, num_sweeps: int = 24) -> list[Finding]:
+    own = block.split(points)
+    return [
+        found
+        for name, each in block.simulated.items()
+        for found in checks.degeneracy(each, own[name], rng, num_sweeps)
+    ]
+
+
+def _nuts(
+    surfaces: Surfaces, options: Options, rng: np.random.Generator
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    num_chains, num_samples = options.shape
+    num_warmup = draws.NUM_WARMUP if options.num_warmup is None else options.num_warmup
+    kept, stats = draws.nuts(
+        surfaces.posterior, surfaces.weighted, rng, num_chains, num_warmup, num_samples * options.thin
+    )
+    return kept[:, :: options.thin], {name: values[:, :: options.thin] for name, values in stats.items()}
+
+
+def _guessed(block: Block, surfaces: Surfaces, options: Options, rng: np.random.Generator) -> np.ndarray:
+    """Draws from the last guess. A surface that never settled has no posterior worth sampling."""
+    guess = surfaces.weighted.moments
+    points = guess.mean + rng.standard_normal((np.prod(options.shape), block.prior.size)) @ guess.root.T
+    return block.prior.inside(points).reshape(*options.shape, -1)
+
+
+def _adjusted(block: Block, surfaces: Surfaces, options: Options, rng: np.random.Generator) -> Outcome:
+    """The pseudo-posterior, moved and stretched to the true mode and curvature (Bouranis et al. 2017)."""
+    pseudo, true = block.pseudo_fit, surfaces.posterior.laplace(surfaces.weighted.moments.mean)
+    kept, stats = _nuts(
+        Surfaces({}, block.pseudo, approximate(block.pseudo, pseudo, rng), True), options, rng
+    )
+    stretch = np.linalg.solve(_upper(true), _upper(pseudo))
+    return Outcome(
+        true.mean + (kept - pseudo.mean) @ stretch.T, "pseudo", "an approximation, as asked", stats
+    )
+
+
+def _upper(normal: Normal) -> np.ndarray:
+    return np.linalg.cholesky(np.linalg.inv(normal.cov)).T
+
+
+def by_surface(block: Block, options: Options, report: Report) -> Outcome:
+    """Every method that needs no auxiliary runs. Under "auto" it may hand the block to exchange."""
+    if block.is_curved:
+        return _instead(block, options, report, "a decay is estimated")
+    rng, rough = generator(options.seed, block.name, "surface"), options.method in ("pseudo", "variational")
+    surfaces = locate(block, rng)
+    report(0.3)
+    found = degenerate(block, surfaces.weighted.resample(BATCH, rng), rng, 24 if surfaces.settled else 96)
+    if not found and not rough:
+        surfaces = refine(block, surfaces, rng, report=lambda done: report(0.3 + 0.5 * done))
+        found = [] if surfaces.trusted else degenerate(block, surfaces.weighted.resample(BATCH, rng), rng, 96)
+    report(0.8)
+    # Exchange takes about a thousand steps of some tens of sweeps.
+    if not (found or surfaces.trusted) and options.method == "auto" and 10**4 * block.work < MAX_WORK:
+        return _instead(block, options, report, "the surface could not be trusted")
+    if not found:
+        found = checks.surface_error(
+            block, surfaces, "Try method='exchange', fewer terms, or a tighter prior."
+        )
+
+    if not surfaces.settled:
+        outcome = Outcome(
+            _guessed(block, surfaces, options, rng), "surface", "a rough guess: the surface did not settle"
+        )
+        outcome.surface_error = 1.0
+    elif options.method == "variational":
+        kept = draws.variational(surfaces.posterior, surfaces.weighted, rng, *options.shape)
+        outcome = Outcome(kept, "variational", "an approximation, as asked")
+    elif options.method == "pseudo" and block.simulated:
+        outcome = _adjusted(block, surfaces, options, rng)
+    else:
+        kept, stats = _nuts(surfaces, options, rng)
+        reason = "as asked" if options.method == "surface" else "its terms make dyads dependent"
+        outcome = Outcome(kept, "surface", reason, stats)
+    if surfaces.settled and block.simulated:
+        outcome.surface_error = (surfaces.accuracy or surfaces.measured(block, rng)).mean_error
+    outcome.findings = found
+    return outcome
+
+
+def _instead(block: Block, options: Options, report: Report, reason: str) -> Outcome:
+    """Exchange, with its chains laid end to end and thinned to the shape that the other blocks have."""
+    num_chains, num_samples = options.shape
+    each = -(-BATCH // num_chains)
+    own = replace(options, num_chains=num_chains * each, num_warmup=None, num_samples=None, thin=1)
+    enough = default_samples([block], num_chains * each, 1) * each >= num_samples
+    (outcome,) = by_exchange(
+        [block], own if enough else replace(own, num_samples=-(-num_samples // each)), report
+    )
+
+    def joined(values: np.ndarray) -> np.ndarray:
+        values = values.reshape(num_chains, -1, *values.shape[2:])
+        return values[:, np.arange(num_samples) * values.shape[1] // num_samples]
+
+    stats = {name: joined(values) for name, values in outcome.stats.items()}
+    return replace(outcome, draws=joined(outcome.draws), stats=stats, reason=reason)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with the draws that had been made."""
+
+    def __init__(self, outcomes: list[Outcome]) -> None:
+        self.outcomes = outcomes
+
+
+def by_exchange(
+    blocks: Sequence[Block], options: Options, report: Report, checkpoint: str | None = None
+) -> list[Outcome]:
+    num_warmup = default_warmup(blocks) if options.num_warmup is None else options.num_warmup
+    plan = exchange.Plan(options.seed, options.num_chains or BATCH, num_warmup, options.aux_sweeps)
+    population = Population(blocks, plan, options.thin, checkpoint)
+
+    def outcome_of(trace: Trace, count: int | None = None) -> Outcome:
+        stats = {"acceptance_rate": trace.acceptance[:, :count]}
+        return Outcome(
+            trace.draws[:, :count], "exchange", "as asked", stats, aux_sweeps=trace.state.aux_sweeps
+        )
+
+    def checked(block: Block, outcome: Outcome) -> Outcome:
+        rng, points = (
+            generator(options.seed, block.name, "checks"),
+            outcome.draws.reshape(-1, block.prior.size),
+        )
+        outcome.findings = degenerate(block, points, rng)
+        for name, sampler in block.simulated.items():
+            outcome.findings += checks.aux_length(sampler, block.split(points)[name], outcome.aux_sweeps, rng)
+        return outcome
+
+    try:
+        count = population.run(options.num_samples, lambda done: report(0.9 * done))
+        pairs = zip(blocks, population.traces, strict=True)
+        return concurrently([partial(checked, block, outcome_of(trace, count)) for block, trace in pairs])
+    except KeyboardInterrupt:
+        if len(population.traces[0].kept) < 2:
+            raise
+        raise Interrupted([outcome_of(trace) for trace in population.traces]) from None

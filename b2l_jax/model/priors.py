@@ -1,0 +1,311 @@
+"""Priors: from what a user gives to one density for each block of components that it ties together."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from b2l_jax.errors import ModelError, choices
+from b2l_jax.model.design import Design
+from b2l_jax.terms.parser import parse
+
+DEFAULT_SD = 5.0
+# A flat prior has no width; this one only keeps Newton steps finite.
+FLAT_SD = 1e3
+FLAT = "flat"
+
+Place = tuple[str, int]  # a component, and a column of it
+
+
+class Density(eqx.Module):
+    """A prior as JAX sees it. Independent normals are arrays, so that the usual priors share compilations."""
+
+    loc: Float[np.ndarray, " term"]
+    precision: Float[np.ndarray, " term"]  # 0 where the prior is flat, or is one of `others`
+    others: tuple[Any, ...]
+    places: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def others_log_prob(self, theta: Float[Array, " term"]) -> Float[Array, ""]:
+        total = jnp.zeros(())
+        for other, at in zip(self.others, self.places, strict=True):
+            value = theta[np.array(at)]
+            inside = other.support(value)
+            total += jnp.where(inside, other.log_prob(value), -jnp.inf).sum()
+        return total
+
+    def constrain(self, free: Float[Array, " term"]) -> tuple[Float[Array, " term"], Float[Array, ""]]:
+        """Map real numbers into the support. Also gives their log density there, up to a constant."""
+        theta, log_jacobian = free, 0.0
+        for transform, at in self._transforms():
+            theta = theta.at[at].set(transform(free[at]))
+            log_jacobian += transform.log_abs_det_jacobian(free[at], theta[at]).sum()
+        normal = -0.5 * (self.precision * (theta - self.loc) ** 2).sum()
+        return theta, normal + self.others_log_prob(theta) + log_jacobian
+
+    def unconstrain(self, theta: Float[np.ndarray, "draw term"]) -> Float[np.ndarray, "draw term"]:
+        free = theta.copy()
+        for transform, at in self._transforms():
+            free[:, at] = transform.inv(theta[:, at])
+        return free
+
+    def _transforms(self) -> Iterator[tuple[Any, np.ndarray]]:
+        from numpyro.distributions import biject_to
+
+        for other, at in zip(self.others, self.places, strict=True):
+            yield biject_to(other.support), np.array(at)
+
+
+_others_log_prob = jax.jit(jax.vmap(Density.others_log_prob, (None, 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """The prior of one block, over its components' coefficients laid end to end."""
+
+    slices: dict[str, slice]
+    density: Density
+    default_loc: Float[np.ndarray, " term"]
+    is_decay: Bool[np.ndarray, " term"]
+
+    @property
+    def size(self) -> int:
+        return len(self.default_loc)
+
+    @property
+    def is_flat(self) -> Bool[np.ndarray, " term"]:
+        flat = self.density.precision == 0
+        flat[[at for places in self.density.places for at in places]] = False
+        return flat
+
+    @property
+    def is_bounded(self) -> bool:
+        far = self.moments[0] + 1e4 * np.r_[np.eye(self.size), -np.eye(self.size)]
+        pairs = zip(self.density.others, self.density.places, strict=True)
+        return not all(np.all(other.support(far[:, at])) for other, at in pairs)
+
+    def log_prob(self, theta: Float[np.ndarray, "draw term"]) -> Float[np.ndarray, " draw"]:
+        loc, precision = self.density.loc, self.density.precision
+        total = 0.5 * (np.log(precision[precision > 0] / (2 * np.pi)).sum() - (theta - loc) ** 2 @ precision)
+        if self.density.others:
+            total = total + np.asarray(_others_log_prob(self.density, theta.astype(np.float32)))
+        decays = theta[:, self.is_decay]
+        return np.where(((decays >= 0) & (decays <= 20)).all(1) & ~np.isnan(total), total, -np.inf)
+
+    @cached_property
+    def _other_draws(self) -> list[np.ndarray]:
+        pairs = zip(self.density.others, self.density.places, strict=True)
+        return [_sample(other, len(at)) for other, at in pairs]
+
+    @cached_property
+    def moments(self) -> tuple[Float[np.ndarray, " term"], Float[np.ndarray, "term term"]]:
+        """The centre and covariance of a normal that resembles the prior, heavy tails apart."""
+        mean = self.density.loc.copy()
+        cov = np.diag(1 / np.maximum(self.density.precision, FLAT_SD**-2))
+        for draws, at in zip(self._other_draws, self.density.places, strict=True):
+            mean[list(at)] = np.median(draws, axis=0)
+            cov[np.ix_(at, at)] = np.cov(np.clip(draws, *np.quantile(draws, [0.01, 0.99], axis=0)).T)
+        return mean, cov
+
+    @cached_property
+    def precision(self) -> Float[np.ndarray, "term term"]:
+        return np.linalg.inv(self.moments[1])
+
+    def inside(self, theta: Float[np.ndarray, "draw term"]) -> Float[np.ndarray, "draw term"]:
+        """The rows of `theta`, with those outside the support moved just inside it."""
+        outside = np.flatnonzero(np.isinf(self.log_prob(theta)))
+        theta = theta.copy()
+        for draws, at in zip(self._other_draws, self.density.places, strict=True):
+            low, high = np.quantile(
+                draws, [np.linspace(0.001, 0.02, len(outside)), [0.99] * len(outside)], axis=0
+            )
+            theta[np.ix_(outside, at)] = np.clip(theta[np.ix_(outside, at)], low, high)
+        theta[:, self.is_decay] = abs(theta[:, self.is_decay])
+        return theta
+
+    def sample(self, rng: np.random.Generator) -> Float[np.ndarray, " term"]:
+        if self.is_flat.any():
+            raise ModelError("A flat prior cannot be drawn from. Give a proper one.")
+        theta = rng.normal(self.density.loc, np.sqrt(np.diag(self.moments[1])))
+        for other, at in zip(self.density.others, self.density.places, strict=True):
+            theta[list(at)] = _sample(other, len(at), 1, int(rng.integers(2**31)))[0]
+        return theta
+
+    def with_default(self, where: Bool[np.ndarray, " term"]) -> "Prior":
+        """This prior, with the default in place of a flat one at `where`."""
+        where = where & self.is_flat
+        loc = np.where(where, self.default_loc, self.density.loc)
+        precision = np.where(where, DEFAULT_SD**-2, self.density.precision)
+        return replace(self, density=replace(self.density, loc=loc, precision=precision))
+
+
+def _sample(distribution: Any, size: int, count: int = 4000, seed: int = 0) -> Float[np.ndarray, "draw term"]:
+    shape = (count, size) if _size(distribution) is None else (count,)
+    try:
+        return np.asarray(distribution.sample(jax.random.key(seed), shape), float).reshape(count, size)
+    except NotImplementedError:
+        raise ModelError(
+            f"The prior {type(distribution).__name__} cannot be drawn from. Give a proper one, or 'flat'."
+        ) from None
+
+
+def _size(given: Any) -> int | None:
+    """The length of a vector distribution, or None for what applies to each coefficient."""
+    if isinstance(given, str) and given == FLAT:
+        return None
+    from numpyro.distributions import Distribution, biject_to
+
+    if not isinstance(given, Distribution):
+        raise ModelError(f"A prior is a NumPyro distribution, 'flat', or a dict of them, not {given!r}.")
+    shape = given.shape()
+    if given.support.is_discrete or len(shape) > 1 or biject_to(given.support).inverse_shape(shape) != shape:
+        raise ModelError(
+            f"The prior {type(given).__name__} is not on a real number or a vector of them. Use one that is."
+        )
+    if not all(np.isfinite(leaf).all() for leaf in _normal(given) or ()) or np.any(
+        (_normal(given) or (0, 1))[1] <= 0
+    ):
+        raise ModelError(
+            "A normal prior needs a finite mean and an sd above 0. To fix a coefficient, use offset()."
+        )
+    return shape[0] if shape else None
+
+
+def _normal(given: Any) -> tuple[np.ndarray, np.ndarray] | None:
+    from numpyro import distributions
+
+    while isinstance(given, distributions.Independent | distributions.ExpandedDistribution):
+        given = given.base_dist
+    return (
+        (np.asarray(given.loc, float), np.asarray(given.scale, float))
+        if type(given) is distributions.Normal
+        else None
+    )
+
+
+def _term_places(key: Any, name: str, design: Design) -> list[Place]:
+    spellings = {key}
+    try:
+        spellings.add(repr(parse(str(key))))
+    except ModelError:
+        pass  # a label such as "nodematch(Party=R)" need not be a formula
+    return [
+        (name, at) for at, column in enumerate(design.columns) if spellings & {column.name, *column.aliases}
+    ]
+
+
+def _assignments(prior: Any, designs: Mapping[str, Design]) -> list[tuple[str, Any, list[Place]]]:
+    """Each part of a user's prior with the places it covers, the most general first."""
+
+    def whole(given: Any, names: list[str]) -> list[tuple[str, Any, list[Place]]]:
+        if _size(given) is not None:
+            return [
+                (
+                    " and ".join(names),
+                    given,
+                    [(name, at) for name in names for at in range(len(designs[name].names))],
+                )
+            ]
+        return [
+            (name, given, [(name, int(at)) for at in np.flatnonzero(~designs[name].is_decay)])
+            for name in names
+        ]
+
+    def by_term(given: Mapping[Any, Any], names: list[str]) -> list[tuple[str, Any, list[Place]]]:
+        found = []
+        for key, value in given.items():
+            places = [at for name in names if (at := _term_places(key, name, designs[name]))]
+            if not places:
+                valid = [*designs, *(term for name in names for term in designs[name].names)]
+                raise ModelError(
+                    f"The prior names {key!r}, which is no component or term. {choices(key, valid)}"
+                )
+            found += [(f"{key} in {at[0][0]}", value, at) for at in places]
+        return sorted(found, key=lambda part: -len(part[2]))
+
+    if prior is None:
+        return []
+    if not isinstance(prior, Mapping):
+        return whole(prior, list(designs))
+    own = {name: prior[name] for name in designs if name in prior}
+    return [
+        *(
+            part
+            for name, given in own.items()
+            if not isinstance(given, Mapping)
+            for part in whole(given, [name])
+        ),
+        *by_term({key: given for key, given in prior.items() if key not in own}, list(designs)),
+        *(
+            part
+            for name, given in own.items()
+            if isinstance(given, Mapping)
+            for part in by_term(given, [name])
+        ),
+    ]
+
+
+def resolve(prior: Any, designs: Mapping[str, Design]) -> list[Prior]:
+    """The prior of each block, in the order of the components."""
+    places = [(name, at) for name, design in designs.items() for at in range(len(design.names))]
+    default = {(name, at): -1.0 * (designs[name].names[at] in ("edges", "Pos(edges)")) for name, at in places}
+    normals = {place: (default[place], DEFAULT_SD**-2) for place in places}
+    parts = _assignments(prior, designs)
+    if decays := [(name, at) for name, at in places if designs[name].is_decay[at]]:
+        from numpyro.distributions import Gamma
+
+        parts = [("the decay", Gamma(2.0, 2.0), [place]) for place in decays] + parts
+    owner = {place: number for number, (_, _, covered) in enumerate(parts) for place in covered}
+    others, block_of = [], {name: [name] for name in designs}
+    for number, (what, given, covered) in enumerate(parts):
+        size, kept = _size(given), [place for place in covered if owner[place] == number]
+        if size not in (None, len(covered)):
+            raise ModelError(
+                f"The prior of {what} has length {size}, but there are {len(covered)} coefficients."
+            )
+        if not isinstance(given, str) and (normal := _normal(given)):
+            for place, loc, scale in zip(
+                covered, *(np.broadcast_to(part, len(covered)) for part in normal), strict=True
+            ):
+                normals[place] = (loc, scale**-2)
+            continue
+        normals |= dict.fromkeys(kept, (0.0, 0.0))
+        if size is not None and kept != covered:
+            raise ModelError(
+                f"The prior of {what} is a joint one, so no term in it can have its own. Keep one of them."
+            )
+        if kept and not isinstance(given, str):
+            others.append((given, kept))
+            tied = [name for name in designs if any(name in block_of[other] for other, _ in kept)]
+            block_of |= dict.fromkeys(tied, tied)
+
+    def block(names: tuple[str, ...]) -> Prior:
+        own = [place for place in places if place[0] in names]
+        ends = np.cumsum([0] + [len(designs[name].names) for name in names]).tolist()
+        mine = [(given, kept) for given, kept in others if kept[0][0] in names]
+        loc, precision = np.reshape([normals[place] for place in own], (-1, 2)).T
+        return Prior(
+            {name: slice(*ends[at : at + 2]) for at, name in enumerate(names)},
+            Density(
+                loc,
+                precision,
+                tuple(_unvalidated(given) for given, _ in mine),
+                tuple(tuple(map(own.index, kept)) for _, kept in mine),
+            ),
+            np.array([default[place] for place in own]),
+            np.concatenate([designs[name].is_decay for name in names]),
+        )
+
+    return [block(names) for names in dict.fromkeys(map(tuple, block_of.values()))]
+
+
+def _unvalidated(distribution: Any) -> Any:
+    """A copy that does not warn outside its support, where samplers must be free to propose."""
+    copy = jax.tree.map(lambda leaf: leaf, distribution)
+    copy._validate_args = False
+    return copy
