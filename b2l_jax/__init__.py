@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from b2l_jax import terms
+from b2l_jax.analysis.simulation import forecast, simulate
 from b2l_jax.data import Panel, datasets, read_panel
 from b2l_jax.errors import B2LWarning, DataError, DataWarning, FitWarning, ModelError
 from b2l_jax.inference.findings import Finding
@@ -30,7 +31,9 @@ __all__ = [
     "datasets",
     "enable_compilation_cache",
     "fit",
+    "forecast",
     "read_panel",
+    "simulate",
     "simulate_statistics",
     "statistics",
     "terms",

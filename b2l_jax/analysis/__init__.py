@@ -1,0 +1,1 @@
+"""What follows a fit: goodness of fit, effects, forecasts, plots and the report."""

@@ -1,0 +1,28 @@
+"""Taking draws from a fit, and summing up what is worked out from them."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from b2l_jax.errors import ModelError
+from b2l_jax.inference.result import Fit
+from b2l_jax.sampling.summaries import generator
+
+
+def check_fit(fit: Any) -> None:
+    if not isinstance(fit, Fit):
+        raise ModelError(f"Expected a Fit, not {type(fit).__name__}. Make one with b2l.fit or b2l.load.")
+
+
+def shuffled_draws(fit: Fit, count: int, seed: int) -> dict[str, Float[np.ndarray, "draw term"]]:
+    """The same random draws of every component, none of them twice until all are used."""
+    check_fit(fit)
+    draws = fit._draws()
+    rows = np.resize(generator(seed, "draws").permutation(len(next(iter(draws.values())))), count)
+    return {name: values[rows] for name, values in draws.items()}
+
+
+def interval(draws: Float[np.ndarray, "draw *shape"]) -> dict[str, Float[np.ndarray, "*shape"]]:
+    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+    return {"mean": draws.mean(0), "2.5%": low, "97.5%": high}

@@ -1,0 +1,162 @@
+"""Continuing a panel, at given coefficients or from a posterior."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from b2l_jax.analysis.posterior import shuffled_draws
+from b2l_jax.analysis.stepping import Stepper, batches
+from b2l_jax.data import Panel
+from b2l_jax.data.codes import check_size, mark_absent
+from b2l_jax.errors import DataError, ModelError
+from b2l_jax.inference.findings import warn
+from b2l_jax.inference.result import Fit
+from b2l_jax.model.components import coefficients, designs, filled, lags
+from b2l_jax.model.model import PROCESSES, Model
+from b2l_jax.sampling.sampler import BATCH
+from b2l_jax.terms.setting import Transition, whole
+
+Waves = Int[np.ndarray, "*draw step node node"]
+
+
+class Future:
+    """The waves that may follow a panel, on the nodes that are present in all the waves the model reads."""
+
+    def __init__(self, model: Model, panel: Panel, coef: Any, steps: int, seed: int) -> None:
+        by_name = designs(model, panel)
+        _check_complete(model)
+        self.panel, self.order, self.steps = panel, lags(model), whole("steps", steps, 1)
+        if len(panel) < self.order:
+            raise DataError(
+                f"This model reads {self.order} waves, and the panel has {len(panel)}. Add waves."
+            )
+        check_size(len(panel) + steps, len(panel.nodes))
+        depth = max(self.order, 1)
+        self.nodes = np.flatnonzero(panel.present[-depth:].all(0))
+        if len(self.nodes) < 2:
+            raise DataError(
+                f"Fewer than 2 nodes are present in the last {depth} wave(s). End the panel earlier."
+            )
+        self.recent = filled(panel)[-depth:, self.nodes[:, None], self.nodes][::-1, None]
+        self.stepper = Stepper(by_name, coefficients(by_name, coef), len(self.nodes), seed)
+        if steps > 1 and not self.stepper.is_signed and (self.recent < 0).any() and self._reads_signs():
+            raise ModelError(
+                "The interaction formula reads past signs, and the model draws none, so it can go one step "
+                "only. Add sign=, or use lagged('any')."
+            )
+
+    def batch(self, number: int) -> Waves:
+        recent, waves = self.recent, []
+        for step in range(self.steps):
+            waves.append(self.stepper.step(self._start(recent, step), number))
+            recent = np.stack(np.broadcast_arrays(waves[-1], *recent[:-1]))
+        return np.stack(waves, axis=1)
+
+    def _start(self, recent: Int[np.ndarray, "lag lane node node"], step: int = 0) -> Transition:
+        free = ~np.eye(len(self.nodes), dtype=bool)[None]
+        return Transition(
+            self.panel, len(self.panel) + step, self.nodes, recent[: self.order], recent[0], free
+        )
+
+    def _reads_signs(self) -> bool:
+        friends, enemies = (self._start(np.full_like(self.recent, sign)) for sign in (1, -1))
+        dyad = np.array([0]), np.array([1])
+        covariates = [each for design in self.stepper.designs.values() for each in design.covariates]
+        return any(np.any(each(friends, *dyad) != each(enemies, *dyad)) for each in covariates)
+
+
+def _check_complete(model: Model) -> None:
+    """Refuse a model that does not say how every dyad moves on."""
+    if model.convention == "bstergm":
+        raise ModelError(
+            "convention='bstergm' cannot simulate or forecast: its formation and persistence networks both "
+            "draw the sign of a lasting tie, so they do not define the next wave. Use the default convention."
+        )
+    layers = {name.partition("_")[0] for name in model.formulas}
+    needed = sorted(layers | {"interaction"} if "sign" in layers else layers)
+    if model.dynamics == "separable":
+        needed = [f"{layer}_{process}" for layer in needed for process in PROCESSES]
+    if absent := [name for name in needed if name not in model.formulas]:
+        raise ModelError(
+            f"The model leaves out {' and '.join(absent)}, so it cannot draw a new wave. "
+            "Give a formula for what is left out; 'edges' is the simplest."
+        )
+
+
+def simulate(
+    model: Model, panel: Panel, coef: Mapping[str, Any], steps: int = 1, num_draws: int = 1, seed: int = 0
+) -> list[Panel]:
+    """Continue a panel at given coefficients: draw each new wave's ties, then their signs.
+
+    The number of sweeps is measured, and a `FitWarning` says if a simulation has not mixed.
+
+    Args:
+        model: The model. With `interaction=` alone, every new tie is written as 1.
+        panel: The waves to continue; one is enough, unless the model has a higher order. New waves have
+            the nodes and the attributes of the last.
+        coef: For each component a vector in the formula's order, a dict by term, or one row for each draw.
+        steps: How many waves to add.
+        num_draws: How many independent continuations.
+        seed: Fixes the result.
+
+    Returns:
+        A panel for each draw: the given waves followed by the new ones, ready to be fitted. A static
+        model's new waves do not depend on the given ones, and `result[-steps:]` leaves those out.
+    """
+    future = Future(model, panel, coef, steps, seed)
+    whole("num_draws", num_draws, 1)
+    for name, rows in future.stepper.coef.items():
+        if len(rows) not in (1, num_draws):
+            raise ModelError(
+                f"coef[{name!r}] has {len(rows)} rows. Give one, or one for each of {num_draws} draws."
+            )
+    longer, panels = _lengthened(panel, future.nodes, steps), []
+    for number, drawn in enumerate(batches(future.batch, num_draws)):
+        for waves in drawn[: num_draws - number * BATCH]:
+            codes = longer.codes.copy()
+            codes[len(panel) :, future.nodes[:, None], future.nodes] = waves
+            panels.append(replace(longer, codes=codes))
+    warn(future.stepper.findings.values())
+    return panels
+
+
+def forecast(fit: Fit, steps: int = 1, num_draws: int = 100, seed: int = 0) -> list[Panel]:
+    """Draw the waves that follow the fitted panel, each continuation at its own posterior draw.
+
+    Args:
+        fit: The fit.
+        steps: How many waves to add.
+        num_draws: How many continuations.
+        seed: Fixes the result.
+
+    Returns:
+        A panel for each draw, as from `simulate`: the fitted waves followed by the new ones.
+    """
+    coef = shuffled_draws(fit, whole("num_draws", num_draws, 1), seed)
+    return simulate(fit.model, fit.panel, coef, steps, num_draws, seed)
+
+
+def _lengthened(panel: Panel, nodes: Int[np.ndarray, " node"], steps: int) -> Panel:
+    """The panel with empty waves added, which keep the last wave's attributes."""
+    longer = panel._take(
+        np.minimum(np.arange(len(panel) + steps), len(panel) - 1), np.arange(len(panel.nodes))
+    )
+    codes, present = longer.codes.copy(), longer.present.copy()
+    codes[len(panel) :], present[len(panel) :] = 0, np.isin(np.arange(len(panel.nodes)), nodes)
+    mark_absent(codes, present)
+    waves = panel.waves + _next_labels(panel.waves, steps)
+    notes = (*panel.notes, f"The waves from {waves[len(panel)]} on are simulated.")
+    return replace(longer, codes=codes, present=present, waves=waves, notes=notes)
+
+
+def _next_labels(waves: tuple[Any, ...], steps: int) -> tuple[Hashable, ...]:
+    """Whole numbers go on at their own even pace; anything else gives "last+1", "last+2" and so on."""
+    if all(isinstance(wave, Integral) for wave in waves):
+        gaps = set(np.diff(waves).tolist()) or {1}
+        if len(gaps) == 1:
+            return tuple(waves[-1] + max(gaps) * step for step in range(1, steps + 1))
+    return tuple(f"{waves[-1]}+{step}" for step in range(1, steps + 1))

@@ -1,0 +1,94 @@
+"""Drawing a whole wave from a model: first the ties, then their signs."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+from jaxtyping import Float
+
+from b2l_jax.analysis.mixing import measure_sweeps
+from b2l_jax.inference.findings import Finding
+from b2l_jax.model.components import Component, Signs, view
+from b2l_jax.model.design import Design
+from b2l_jax.sampling.devices import concurrently, num_cores
+from b2l_jax.sampling.layout import Cells, Shape, shape_of
+from b2l_jax.sampling.sampler import BATCH, Sampler
+from b2l_jax.sampling.summaries import generator
+from b2l_jax.terms.setting import Transition
+
+T = TypeVar("T")
+Coefficients = Mapping[str, Float[np.ndarray, "draw term"]]
+
+# Up to this size, padding to the complete network costs less than compiling for another shape.
+MAX_COMPLETE = 128
+
+
+class Stepper:
+    """Draws waves in batches, in which each lane has its own coefficients and its own past.
+
+    Batch 0 measures the sweeps and sets the padded shapes for the others, so it runs first and alone.
+    """
+
+    def __init__(self, designs: Mapping[str, Design], coef: Coefficients, num_nodes: int, seed: int) -> None:
+        self.designs, self.coef, self.num_nodes, self.seed = designs, coef, num_nodes, seed
+        self.is_signed = any(not name.startswith("interaction") for name in designs)
+        self.sweeps: dict[tuple[str, int], int] = {}
+        self.shapes: dict[str, Shape] = {}
+        self.findings: dict[str, Finding] = {}
+
+    def step(self, start: Transition, batch: int) -> Signs:
+        """A wave for each lane. Dyads that are not free, or that no component models, stay as in `start`."""
+        shape = (BATCH, *start.observed.shape[1:])
+        wave, past = (
+            np.broadcast_to(start.observed, shape),
+            np.broadcast_to(start.past, (len(start.past), *shape)),
+        )
+        signs = 1
+        if self.is_signed:
+            signs = _first_signs(wave, generator(self.seed, "signs", f"{start.wave} {batch}"))
+        for name, design in self.designs.items():
+            network, free = view(name, past[0] if len(past) else wave, wave)
+            free = free & start.free
+            if free.any():
+                transition = replace(start, past=past, observed=network, free=free)
+                drawn = self._draw(Component(name, design, (transition,), start.panel.directed), batch)
+                wave = np.where(free, drawn * signs if name.startswith("interaction") else drawn, wave)
+        return wave if self.is_signed else abs(wave)
+
+    def _draw(self, component: Component, batch: int) -> Signs:
+        name, wave = component.name, component.transitions[0].wave
+        rng = generator(self.seed, name, f"{wave} {batch}")
+        coef = self.coef[name].take(batch * BATCH + np.arange(BATCH), axis=0, mode="wrap")
+        sampler = Sampler(component, self.shapes.get(name) or self._complete_shape(component))
+        sweeps = self.sweeps.get((name, wave))
+        if sweeps is None:
+            sweeps, found = measure_sweeps(sampler, coef, rng)
+            if found:
+                self.findings[name] = found[0]
+        if batch == 0:
+            self.sweeps[name, wave], self.shapes[name] = sweeps, sampler.shape
+        return sampler.networks_of(sampler.run(coef, rng, thin=sweeps), 0)
+
+    def _complete_shape(self, component: Component) -> Shape | None:
+        if self.num_nodes > MAX_COMPLETE:
+            return None
+        dyads = ~np.eye(self.num_nodes, dtype=bool)
+        tails, heads = np.nonzero(dyads if component.directed else np.triu(dyads))
+        return shape_of(component, [Cells(tails, heads, len(tails), dyads)])
+
+
+def _first_signs(wave: Signs, rng: np.random.Generator) -> Signs:
+    """Where the sign sweeps start: a tie's own sign, and for a new tie one at the wave's own rate."""
+    positive = ((wave > 0).sum() + 1) / ((wave != 0).sum() + 2)
+    uniform = np.triu(rng.random(wave.shape, np.float32))
+    return np.where(wave != 0, wave, np.where(uniform + uniform.mT < positive, np.int8(1), np.int8(-1)))
+
+
+def batches(task: Callable[[int], T], num_draws: int) -> Iterator[T]:
+    """The results of enough batches for `num_draws`, in order."""
+    yield task(0)
+    rest = range(1, -(-num_draws // BATCH))
+    for at in range(0, len(rest), num_cores()):
+        yield from concurrently([partial(task, batch) for batch in rest[at : at + num_cores()]])
