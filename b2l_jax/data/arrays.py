@@ -21,7 +21,7 @@ def is_frame(value: Any) -> bool:
 
 def has_labels(index: Any) -> bool:
     """Whether a pandas index was chosen by someone, rather than counted from 0 by default."""
-    return index.name is not None or list(index) != list(range(len(index)))
+    return index.name not in (None, "dim_0", "dim_1") or list(index) != list(range(len(index)))
 
 
 def split_waves(y: Any, what: str) -> list[Any]:
@@ -37,7 +37,7 @@ def split_waves(y: Any, what: str) -> list[Any]:
     for shape in shapes:
         if len(shape) != 2 or shape[0] != shape[1]:
             raise DataError(f"{what} must be square matrices, as [wave, node, node]; one has shape {shape}.")
-    return matrices
+    return [matrix.to_pandas() if hasattr(matrix, "dims") else matrix for matrix in matrices]  # xarray
 
 
 def frame_labels(frame: Any) -> tuple[Any, Any] | None:
@@ -168,9 +168,10 @@ def _indexed_by_node(frame: Any, nodes: Labels) -> Any:
         return frame
     # Default labels are positions, and a column of ranks must not be taken for them.
     if nodes != tuple(range(len(nodes))):
-        for name in frame.columns:
-            if wanted <= set(map(text, frame[name])):
-                return frame.set_index(name)
+        shared = {name: len(wanted & set(map(text, column))) for name, column in frame.items()}
+        best = max(shared, key=shared.__getitem__, default=None)
+        if best is not None and shared[best] > len(wanted) / 2 and frame[best].is_unique:
+            return frame.set_index(best)
     elif len(frame) == len(nodes):
         return frame.reset_index(drop=True)
     return frame

@@ -15,7 +15,7 @@ from b2l_jax.data.labels import some, typed
 from b2l_jax.data.networks import read_networks
 from b2l_jax.data.nodes import NodeTable, locate, locate_waves
 from b2l_jax.data.panel import Panel
-from b2l_jax.data.records import Network, Reading, Table, each_distinct
+from b2l_jax.data.records import Network, Reading, each_distinct
 from b2l_jax.data.ties import Ties
 from b2l_jax.data.waves import assign_waves
 from b2l_jax.errors import DataError
@@ -95,7 +95,7 @@ def assemble(data: Any, nodes: Any, presence: Any, dyad_attrs: Mapping[str, Any]
 def _given_table(source: Any, what: str, known: set[str], reading: Reading) -> NodeTable | None:
     if source is None:
         return None
-    table: Table = node_tables.read_tables(source, what, reading)[0]
+    table = node_tables.read_table(source, what, known, reading)
     found = node_tables.node_table(table, known, what == "presence", reading)
     if found is None:
         raise DataError(
@@ -218,8 +218,8 @@ def _covariate(
     )
     networks, _ = read_networks(source, reading, True)
     varies = len(networks) > 1 or networks[0].time is not None
+    check_size(len(waves) if varies else 1, len(labels), bytes_per_dyad=8)
     # The last row, column and wave take the entries of labels that the panel does not have.
-    check_size(8 * (len(waves) if varies else 1), len(labels))
     values = np.full((len(waves) + 1 if varies else 1, len(labels) + 1, len(labels) + 1), np.nan)
     for network in networks:
         times = np.array([network.table.title], object) if network.time is None else network.time

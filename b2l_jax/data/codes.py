@@ -16,9 +16,9 @@ Codes = Int8[np.ndarray, "wave node node"]
 Present = Bool[np.ndarray, "wave node"]
 
 
-def check_size(num_waves: int, num_nodes: int) -> None:
+def check_size(num_waves: int, num_nodes: int, bytes_per_dyad: int = 1) -> None:
     """Refuse a panel past the limits. Call this before allocating it."""
-    needed = num_waves * num_nodes**2
+    needed = num_waves * num_nodes**2 * bytes_per_dyad
     if num_nodes > MAX_NODES or num_waves > MAX_WAVES or needed > MAX_BYTES:
         raise DataError(
             f"{num_nodes:,} nodes in {num_waves:,} wave(s) would need {needed / 1e9:.3g} GB of memory. "

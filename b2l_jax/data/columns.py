@@ -17,7 +17,7 @@ MAX_DISTINCT_TIMES = 50
 NAMES = {
     "source": "source from sender ego src rater tail sourceid fromid fromnodeid sourcenode i u",
     "target": "target to receiver alter dst tgt ratee recipient head targetid toid tonodeid targetnode j v",
-    "sign": "sign weight rating value valence score sentiment polarity tie",
+    "sign": "sign valence polarity sentiment weight rating value score tie",
     "wave": "wave period time year date timestamp datetime t congress session round term month week day",
     "node": "node id nodeid name label vertex actor",
 }
@@ -31,6 +31,11 @@ def simple(name: str) -> str:
 def named(header: Sequence[str] | Column, role: str) -> int | None:
     """The column that has a usual name for this role."""
     names = [simple(name) for name in header]
+    if role == "wave":  # Such as "survey_wave".
+        names = [
+            "wave" if "wave" not in names and re.search(r"(\b|_)wave$", name, re.IGNORECASE) else simple(name)
+            for name in header
+        ]
     return next((names.index(name) for name in NAMES[role].split() if name in names), None)
 
 
@@ -69,6 +74,9 @@ def without_title(table: Table, reading: Reading) -> Table:
         first = np.argmax(top[i] != "")
         is_corner_blank = first > 0 and top[i, -1] != ""
         is_short = filled[i] == 1 < usual or filled[i] < usual - 1 > 1
+        # A title with a comma in it has several cells.
+        is_phrase = filled[i] < usual <= filled[i + 1 :].min(initial=usual) and " " in top[i, first]
+        is_short |= is_phrase and top[i, first] not in top[i + 1 :] and top.shape[1] < 6
         return bool(is_short and not is_corner_blank and not is_number(top[i, first]))
 
     start = next((i for i, row in enumerate(top[:20]) if len(row) < 50 and names_ends(row)), None)
@@ -119,8 +127,18 @@ def has_header(table: Table, reading: Reading) -> bool:
     # pandas numbers the columns of a frame that has no names for them.
     if first[0] == "" and list(first[1:]) == [str(i) for i in range(len(first) - 1)]:
         return True
+    if len(first) > 2 and list(first) == [str(i) for i in range(len(first))]:
+        reading.warn(
+            f"{table.where(0)} was read as column numbers. Pass header=True, or False if it is a tie."
+        )
+        return True
     if any(map(is_number, first)):
         return False
+    # Such as "state1,state2", where neither comes again as a node.
+    if len(first) > 1 and re.fullmatch(r"(\w{3,})[1a] \1[2b]", f"{simple(first[0])} {simple(first[1])}"):
+        stem = simple(first[0])[:-1]
+        if len(body) and not any(simple(cell).startswith(stem) for cell in body[:, :2].flat):
+            return True
     return any(
         weight(name, reading) is None
         and (named([name], "sign") is not None or _holds_weights(column, reading))
@@ -177,7 +195,28 @@ def tie_roles(header: Column, body: Grid, table: Table, reading: Reading) -> dic
         roles["wave"] = times[0] if times else None
     if ignored := [header[i] or str(i) for i in free()]:
         reading.notes.append(f"{table.name}: ignored the column(s) {', '.join(ignored)}.")
+    for i in free():
+        _check_ignored(header[i], body[:, i], header, roles, table, reading)
     return {role: roles.get(role) for role in ("source", "target", "sign", "wave")}
+
+
+def _check_ignored(
+    name: str, cells: Column, header: Column, roles: dict[str, int | None], table: Table, reading: Reading
+) -> None:
+    """Warn of a column that was left out but may hold the signs or the waves."""
+    sign, distinct = roles.get("sign"), set(cells)
+    if name == "" or not _holds_weights(cells, reading):
+        return
+    if _holds_signs(cells, reading):
+        role = "sign" if sign is None or simple(header[sign]) != "sign" else None
+    else:
+        is_few = 1 < len(distinct) <= min(MAX_DISTINCT_TIMES, len(cells) / 2)
+        role = "wave" if is_few and roles.get("wave") is None and named([name], "sign") is None else None
+    if role and role not in reading.columns and table.nodes is None:
+        reading.warn(
+            f"{table.name}: ignored the column {name!r}, which may hold the {role}s. "
+            f"Say which column does, or None, as columns={{{role!r}: {name!r}}}."
+        )
 
 
 def _holds_weights(column: Column, reading: Reading) -> bool:

@@ -4,13 +4,17 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from b2l_jax.errors import DataError, choices
 
-INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+# Not three zeros, which may be thousands.
+_AS_FLOAT = re.compile(r"-?((0|[1-9]\d*)\.(00?|0{4,})|\d(\.\d+)?[eE]\+[01]\d)")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 
 
 def plain(value: Any) -> Any:
@@ -27,12 +31,17 @@ def text(label: Any) -> str:
         label = int(label)
     if isinstance(label, datetime.datetime) and label.time() == datetime.time():
         label = label.date()
-    return unicodedata.normalize("NFC", " ".join(str(label).split()))
+    spelled = " ".join(str(label).split())
+    if not spelled.isascii():
+        spelled = unicodedata.normalize("NFC", spelled).translate(_FULL_WIDTH)
+    if _AS_FLOAT.fullmatch(spelled) and (value := Decimal(spelled)) == int(value):
+        return str(int(value))
+    return spelled
 
 
 def typed(texts: Sequence[str]) -> tuple[Hashable, ...]:
     """The labels as integers if all are written as such ("007" is not), else as text."""
-    return tuple(map(int, texts)) if all(map(INTEGER.fullmatch, texts)) else tuple(texts)
+    return tuple(map(int, texts)) if all(map(_INTEGER.fullmatch, texts)) else tuple(texts)
 
 
 def natural(label: str) -> tuple[Any, ...]:

@@ -95,6 +95,9 @@ def _tie_list(table: Table, reading: Reading, size_matters: bool) -> Network:
     shown = (f"{role} = {header[i] or f'column {i}'}" for role, i in roles.items() if i is not None)
     reading.notes.append(f"{table.name}: a tie list of {len(body):,} rows; {', '.join(shown)}.")
     rows = np.arange(start, len(table.cells))
+    directed = table.directed
+    for i in np.flatnonzero(header == "Type"):  # Gephi's column for the direction.
+        directed = {"Directed": True, "Undirected": False}.get(min(body[:, i], default=""), directed)
     return Network(
         table,
         found["source"],
@@ -103,7 +106,7 @@ def _tie_list(table: Table, reading: Reading, size_matters: bool) -> Network:
         rows,
         found.get("wave"),
         table.nodes,
-        directed=table.directed,
+        directed=directed,
     )
 
 
@@ -117,13 +120,24 @@ def _margins(table: Table, reading: Reading) -> tuple[int, int] | None:
         return margins if margins and header in (None, bool(margins[0])) else None
     if header is None:
         top = cells[0, 1:]
-        could_be_signs = not all(map(str.isdigit, top)) and len(top) < 3
-        is_listing = len(set(top)) == len(top) and (
-            set(top) == set(cells[1:, 0]) or all(map(str.isdigit, top))
-        )
-        is_numbered = is_listing and not could_be_signs and not is_number(cells[0, 0])
-        header = is_numbered or any(weight(cell, reading) is None for cell in top)
+        header = any(weight(cell, reading) is None for cell in top) or _is_numbered(cells)
     return (1, 1) if header else (0, 0)
+
+
+def _are_ids(cells: Column) -> bool:
+    return all(map(str.isdigit, cells)) and len(set(cells)) == len(cells)
+
+
+def _is_numbered(cells: Grid) -> bool:
+    """Whether a square table's first row holds labels that look like weights, such as 1, 2, 3 or NA."""
+    top = cells[0, 1:]
+    if is_number(cells[0, 0]) or len(set(top)) < len(top):
+        return False
+    if set(top) <= {"0", "1", "-1", "+", "-", "", "NA"}:
+        return set(top) == {"0", "1"} and is_number(cells[1, 1])
+    if all(map(is_number, top)):
+        return _are_ids(top)
+    return "" not in top and set(top) == set(cells[1:, 0])
 
 
 def _is_matrix(table: Table, reading: Reading) -> bool:
@@ -133,6 +147,8 @@ def _is_matrix(table: Table, reading: Reading) -> bool:
         return True
     if columns.names_ends(cells[0]) and cells.shape[1] < 20:
         return False
+    if len(cells) > 3 and set(cells[1:, 0]) <= set(cells[0]) and not all(map(is_number, cells[1:, 0])):
+        return True  # The rows are labelled as the columns are, even if the rest is not in order.
     if cells.shape[1] > _WIDEST_TIE_LIST:
         corner = set(cells[1:20, 1:20].flat)
         is_numeric = all(weight(cell, reading) is not None for cell in corner)
@@ -140,7 +156,11 @@ def _is_matrix(table: Table, reading: Reading) -> bool:
         return (is_numeric and corner <= {"-1", "0", "1", ""}) or (
             margins is not None and (is_numeric or len(cells) > 20)
         )
-    if margins is None:
+    # A small block of numbers with one side to spare is more often a short tie list.
+
+    if margins is None or (margins == (0, 1) and all(map(is_number, cells[:, 0]))):
+        return False
+    if margins == (1, 0) and all(map(is_number, cells[0])) and not _are_ids(cells[0]):
         return False
     block = _without_diagonal_marks(cells[margins[0] :, margins[1] :])
     values = np.array([weight(cell, reading) for cell in block.flat]).reshape(block.shape)
@@ -184,7 +204,8 @@ def _matrix(table: Table, reading: Reading, size_matters: bool) -> Network:
     if margins is None:
         raise DataError(
             f"{table.name} is not a square matrix: it has {len(table.cells)} rows and {table.cells.shape[1]} "
-            "columns, with any labels. Give each node a row and a column, or pass layout='ties'."
+            "columns, with any labels. Keep a row and a column for each node and no others, "
+            "or pass layout='ties'."
         )
     top, left = margins
     block, heads, rows = table.cells[top:, left:], table.cells[0, left:], table.cells[top:, 0]

@@ -1,5 +1,6 @@
 """Match nodes by label across networks, node tables and presence tables."""
 
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -9,11 +10,12 @@ import numpy as np
 from jaxtyping import Shaped
 
 from b2l_jax.data import columns
+from b2l_jax.data.arrays import has_labels, is_frame
 from b2l_jax.data.labels import natural, some, text
 from b2l_jax.data.networks import holds_network
 from b2l_jax.data.records import Column, Network, Reading, Table, each_distinct
-from b2l_jax.data.sources import sources_of, tables_of
-from b2l_jax.data.values import attribute_values, spellings
+from b2l_jax.data.sources import tables_of
+from b2l_jax.data.values import MISSING, attribute_values, spellings
 from b2l_jax.data.waves import wave_names
 from b2l_jax.errors import DataError
 
@@ -50,18 +52,20 @@ def labels_in(network: Network) -> Iterable[str]:
     )
 
 
-def read_tables(source: Any, what: str, reading: Reading) -> list[Table]:
-    """The tables that `nodes=` or `presence=` names. Of a workbook, the sheets that hold no network."""
-    tables = []
-    for title, item in sources_of(source):
-        found = tables_of(item, title if isinstance(source, dict | list) else what, reading)
-        found = [columns.without_title(table, reading) for table in found]
-        tables += [table for table in found if len(found) == 1 or not holds_network(table, reading)]
+def read_table(source: Any, what: str, known: set[str], reading: Reading) -> Table:
+    """The table that `nodes=` or `presence=` names. Of a workbook, the sheet that holds no network."""
+    if is_frame(source):
+        # A default index holds the labels if the nodes are 0, 1, 2 and so on, and no column has them.
+        is_counted = not has_labels(source.index) and known == set(map(str, source.index))
+        if is_counted and not any(known == set(map(text, column)) for _, column in source.items()):
+            source = source.rename_axis(index="node")
+    elif not isinstance(source, str | os.PathLike):
+        raise DataError(f"{what}= takes one path or one DataFrame, not a {type(source).__name__}.")
+    tables = [columns.without_title(table, reading) for table in tables_of(source, what, reading)]
+    tables = [table for table in tables if len(tables) == 1 or not holds_network(table, reading)]
     if len(tables) != 1:
-        raise DataError(
-            f"{what}= must name one table, not {len(tables)}. Read the one you mean, and pass the frame."
-        )
-    return tables
+        raise DataError(f"{source} has {len(tables)} tables for {what}=. Pass the right one as a DataFrame.")
+    return tables[0]
 
 
 def node_table(table: Table, known: set[str], timed: bool, reading: Reading) -> NodeTable | None:
@@ -97,7 +101,13 @@ def node_table(table: Table, known: set[str], timed: bool, reading: Reading) -> 
     if not scores[node]:
         return None
     start = int(table.header or not matches(header[node : node + 1]))
-    body = replace(table, cells=table.cells[start:], rows=table.rows[start:])
+    end = len(table.cells)
+    while (
+        end > start and _is_footer(table.cells[end - 1], node) and not matches(table.cells[end - 1, [node]])
+    ):
+        end -= 1
+        reading.warn(f"{table.where(end)}: skipped {' '.join(filter(None, table.cells[end]))!r}.")
+    body = replace(table, cells=table.cells[start:end], rows=table.rows[start:end])
     if (blank := np.flatnonzero(body.cells[:, node] == "")).size:
         raise DataError(f"{body.where(blank[0])}: the node's label is blank. Fill it in, or drop the row.")
     others = [
@@ -121,8 +131,30 @@ def node_table(table: Table, known: set[str], timed: bool, reading: Reading) -> 
     names = [header[i] for i in others]
     if (others and not start) or "" in names or len(set(names)) < len(names):
         raise DataError(f"{table.where(0)}: each column needs a name of its own. Add or complete the header.")
-    attrs = {header[i]: attribute_values(header[i], body.cells[:, i], table, reading) for i in others}
+    for row, time in enumerate(() if wave is None else body.cells[:, wave]):
+        if time.casefold() in MISSING:
+            raise DataError(f"{body.where(row)}: the wave is missing. Fill it in, or drop the row.")
+    attrs = {header[i]: attribute_values(header[i], body.cells[:, i], body, reading) for i in others}
     return NodeTable(body, labels, None if wave is None else body.cells[:, wave], attrs)
+
+
+def _is_footer(row: Column, node: int) -> bool:
+    """Whether a last row is a total, or a note such as "Source: ..."."""
+    filled = [cell for cell in row if cell]
+    is_note = len(filled) == 1 < len(row) and (not row[node] or ":" in filled[0] or filled[0].count(" ") > 3)
+    return is_note or columns.simple(filled[0]) in ("total", "totals", "sum")
+
+
+def _check_labels(nodes: list[str], reading: Reading) -> None:
+    """Warn of labels that look like slips."""
+    words = [label for label in nodes if not label.isdigit()]
+    if 0 < len(words) <= len(nodes) / 5 and all(
+        word.casefold() in MISSING or word[:1] == "#" for word in words
+    ):
+        reading.warn(f"Read {some(words)} as node(s), though the others are numbers. Drop the rows if not.")
+    labels = set(nodes)
+    if twins := [label for label in nodes if label[-1:] in ".,;" and label[:-1] in labels]:
+        reading.warn(f"Read {twins[0]!r} and {twins[0][:-1]!r} as two nodes. If they are one, pass key=.")
 
 
 def index_nodes(
@@ -158,6 +190,9 @@ def index_nodes(
     is_closed = all(network.nodes is not None for network in networks)
     first = [spelled[label] for label in [*listed, *declared] if not is_closed or spelled[label] in used]
     nodes = list(dict.fromkeys([*first, *sorted(used, key=natural)]))
+    _check_labels(nodes, reading)
+    if idle := [label for label in nodes if label not in used]:
+        reading.notes.append(f"{len(idle):,} listed node(s) have no ties: {some(idle)}.")
     position = {label: i for i, label in enumerate(nodes)}
     return nodes, {label: position[spelled[key]] for label, key in keys.items()}
 

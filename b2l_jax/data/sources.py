@@ -97,7 +97,8 @@ def _file_tables(path: Path, title: str, reading: Reading) -> list[Table]:
 
 
 def _frame_table(frame: Any, name: str, title: str) -> Table:
-    if has_labels(frame.index) or set(map(text, frame.index)) == set(map(text, frame.columns)):
+    is_shuffled = has_labels(frame.columns) and set(map(text, frame.index)) == set(map(text, frame.columns))
+    if has_labels(frame.index) or is_shuffled:
         names = ["" if label is None or label in frame.columns else label for label in frame.index.names]
         frame = frame.rename_axis(index=names).reset_index(allow_duplicates=True)
     rows = [list(frame.columns), *frame.to_numpy(dtype=object)]

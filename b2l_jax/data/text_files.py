@@ -23,7 +23,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_COMMENT = re.compile(r"\s*[#%]+(\s|$)")  # With the space, so that "#tag" can be a node.
+_COMMENT = re.compile(r"\s*([#%]+(\s|$)|```)")  # With the space, so that "#tag" can be a node.
 _TIE_ROLES = {"source": 0, "target": 1, "sign": 2, "wave": 3}
 
 
@@ -46,6 +46,12 @@ def decode(data: bytes, name: str, reading: Reading) -> str:
 def _decode_legacy(data: bytes, name: str, reading: Reading) -> str:
     from charset_normalizer import from_bytes
 
+    as_utf8 = data.decode(errors="replace")
+    if 2 * as_utf8.count("\ufffd") < len(re.findall(r"[^\0-\x7f]", as_utf8)):
+        row = as_utf8.count("\n", 0, as_utf8.index("\ufffd")) + 1
+        raise DataError(
+            f"{name}, row {row}: a character is not UTF-8, unlike most. Retype it, or pass encoding=."
+        )
     # Detection is weak on a few accented names, so Windows Western wins wherever it is plausible.
     match = from_bytes(data, cp_isolation=["cp1252"]).best() or from_bytes(data).best()
     encoding = match.encoding if match else "latin-1"
@@ -80,6 +86,11 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str
 def _separator(lines: list[str]) -> str:
     """The separator that cuts most of the first lines, and cuts them most evenly."""
     sample = [line[:100_000] for line in islice(filter(str.strip, lines), 50)]
+    # A comma inside a number that stands between blanks is a decimal mark.
+    sample = [
+        re.sub(r"(?<=\S )([+-]?\d+),(\d+)(?!\S)", r"\1.\2", line) if len(line.split()) > 2 else line
+        for line in sample
+    ]
     evenness: dict[str, int] = {}
     for separator in "\t;|, ":
         try:

@@ -19,7 +19,7 @@ _WORDS = {
     0.0: "none neutral zero false no",
 }
 _SIGNS = {word: sign for sign, words in _WORDS.items() for word in words.split()}
-_DASHES = str.maketrans("−–—‐‑－＋", "------+")
+_DASHES = str.maketrans("−–—‐‑", "-----")
 _NUMBER = {
     ".": re.compile(r"[+-]?((\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?|\.\d+)(e[+-]?\d+)?"),
     ",": re.compile(r"[+-]?((\d+|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?|,\d+)(e[+-]?\d+)?"),
@@ -133,6 +133,12 @@ def attribute_values(name: str, cells: Column, table: Table, reading: Reading) -
             values = {cell: int(value) for cell, value in values.items()}
     else:
         values = spellings(known, (), f"the attribute {name!r}", reading)
+        odd = [cell for cell in distinct if not is_number(cell)]
+        if 0 < len(odd) <= len(distinct) / 4:
+            where = table.where(int(np.argmax(cells == min(odd))))
+            reading.warn(
+                f"{where}: {min(odd)!r} is no number, so {name!r} is text. Leave it blank if missing."
+            )
     if words := sorted(set(cells) - distinct - {""}):
         reading.notes.append(f"{table.name}: read {some(words)} in {name!r} as missing.")
     return each_distinct(values.get, cells)

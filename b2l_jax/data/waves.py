@@ -63,11 +63,11 @@ def as_dates(times: Sequence[str], reading: Reading, where: Where) -> list[datet
 
 
 def wave_names(times: Sequence[str], reading: Reading, where: Where) -> dict[str, str]:
-    """The label of the wave that each time names: 99 for "99.0", and whole dates as ISO."""
+    """The label of the wave that each time names: 99 for "99,0", and whole dates as ISO."""
     dates = as_dates(times, reading, where)
     if dates and all(len(re.findall(r"\d+|[^\W\d]+", time)) >= 3 for time in times):
         return dict(zip(times, map(text, dates), strict=True))
-    return {time: re.sub(r"^'?\+?(\d+)([.,]0{1,2})?$", r"\1", time) for time in times}
+    return {time: re.sub(r"^'?\+?(\d+)(,00?)?$", r"\1", time) for time in times}
 
 
 def assign_waves(
@@ -87,6 +87,8 @@ def assign_waves(
         return "presence"
 
     timed = [network for network in networks if network.time is not None]
+    if not times and not more_times:
+        raise DataError(f"{networks[0].table.name} has a header and no ties.")
     for time in (time for time in times if timed and time.casefold() in MISSING):
         raise DataError(f"{where(time)}: the wave is missing. Fill it in, or drop the row.")
     if reading.period is not None or reading.breaks is not None:
@@ -99,8 +101,6 @@ def assign_waves(
             raise DataError(f"Two tables have the same wave label, among {some(untimed)}. Rename one.")
         if len(timed) == len(networks):
             times = list(dict.fromkeys([*times, *more_times]))
-        if not times:
-            raise DataError(f"{networks[0].table.name} has a header and no ties.")
         labels, index = _one_each(times, bool(timed), reading, where)
         order = np.zeros(len(times), int)
         if timed and len(labels) > MAX_DISTINCT_TIMES and reading.waves is None:

@@ -44,8 +44,16 @@ def test_unlabelled_matrix(tmp_path, size):
     assert read_panel({"w": pd.DataFrame(y)}) == Panel.from_arrays(y, waves=["w"])
 
 
+def test_blank_diagonal_is_not_taken_for_a_corner_of_labels(write):
+    assert read_panel(write(",1,-1,0\n1,,0,1\n-1,0,,1\n0,1,1,")).codes[0, 0].tolist() == [0, 1, -1, 0]
+
+
 def test_small_tie_list_is_not_taken_for_a_matrix(write):
     assert read_panel(write("1,2,1\n2,3,-1\n3,4,1")).nodes == (1, 2, 3, 4)
+
+
+def test_small_frame_of_ties_is_not_taken_for_a_matrix():
+    assert read_panel(pd.DataFrame([[1, 2, 1], [2, 3, -1], [1, 3, 1]])).nodes == (1, 2, 3)
 
 
 def test_blanks_for_zeros(write):

@@ -36,6 +36,22 @@ def test_attributes_vary_by_wave(ties):
     assert read_panel(ties, nodes).node_attrs["code"].tolist() == [["02", "03", "04"], ["01", "05", None]]
 
 
+@pytest.mark.parametrize("footer", ["Total,6", "Source: a survey"])
+def test_footer_is_no_node(ties, write, footer):
+    with pytest.warns(DataWarning, match="row 5: skipped"):
+        assert read_panel(ties, write(f"id,age\n1,1\n2,2\n3,3\n{footer}", "nodes.csv")).nodes == (1, 2, 3)
+
+
+def test_word_among_numbers_is_reported(ties, write):
+    with pytest.warns(DataWarning, match="row 3: '#DIV/0!' is no number"):
+        read_panel(ties, write("id,age\n1,1\n2,#DIV/0!\n3,3\n4,4", "nodes.csv"))
+
+
+def test_default_index_labels_nodes_counted_from_zero(write):
+    panel = read_panel(write("0,1,1\n1,2,-1"), pd.DataFrame({"group": [1, 0, 1]}))
+    assert panel.node_attrs["group"].tolist() == [[1, 0, 1]]
+
+
 def test_node_without_a_row_is_reported(ties, write):
     with pytest.warns(DataWarning, match=r"no row for 1 node\(s\): 3"):
         panel = read_panel(ties, write("id,party\n1,R\n2,D", "nodes.csv"))

@@ -77,6 +77,7 @@ def test_frames_are_matched_by_label():
         (WAVE, {"waves": [1, 2]}, "one label a wave"),
         (np.triu(WAVE), {"directed": False}, "to_undirected"),
         (WAVE, {"node_attrs": {"age": [1, 2]}}, "'age' has shape"),
+        (WAVE, {"nodes": list("abc"), "node_attrs": pd.DataFrame({"id": list("cbx"), "n": 1})}, "'a' is not"),
         (WAVE, {"dyad_attrs": {"d": np.zeros((2, 2))}}, "2 rows"),
         (np.broadcast_to(np.int8(0), (3, 50_000, 50_000)), {}, r"7\.5 GB"),
     ],

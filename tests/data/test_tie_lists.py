@@ -42,6 +42,9 @@ SAME = {
     "write.csv": numbered('"",' + HEADER),
     "write.table": numbered(HEADER),
     "no header": BODY,
+    "title with a comma, no header": "Our ties, 2020\n" + BODY,
+    "spaces and decimal commas": CLEAN.replace(",", " ").replace("1\n", "0,5\n"),
+    "longer name for the wave": "survey_" + CLEAN,
     "unusual header": "legislatura,de,a,signo\n" + BODY,
     "both ways": CLEAN + "100,NA,José,-1\n99,NA,José,1\n99,NA,007,-1\n100,José,007,1\n",
     "symbols": signs("-", "+"),
@@ -49,6 +52,9 @@ SAME = {
     "unicode minus": signs("−1", "+1"),
     "accounting": signs("(3)", "2.0"),
     "decomposed accent": CLEAN.replace("é", "e\u0301", 1),
+    "full-width digits": CLEAN.replace("99", "９９", 1),
+    "exponents": CLEAN.replace("100,", "1.00E+02,"),
+    "pasted from a page": f"```csv\n{CLEAN}```\n",
     "waves as floats": CLEAN.replace("99,", "99.0,"),
 }
 
@@ -82,6 +88,7 @@ def test_repairs_are_reported(write, content, message):
         (CLEAN + "99,José,NA,-1\n", {}, r"ties.csv, row 3 .* row 6 .*repeats="),
         (signs("war", "1"), {}, "row 2: 'war'.*signs="),
         (signs("-", "1"), {}, "row 2: among numbers.*signs="),
+        (CLEAN.encode() + b"99,\xe9,NA,1\n", {}, "row 6: a character is not UTF-8"),
         (CLEAN + "99,,NA,1\n", {}, "row 6: the source is blank"),
         (CLEAN + "NA,007,NA,1\n", {}, "row 6: the wave is missing"),
         (CLEAN + "99,Lee, A.,NA,1\n", {}, "row 6 has more cells"),
@@ -133,6 +140,38 @@ def test_direction(write, rows, directed):
 def test_direction_that_rests_on_one_pair_warns(write):
     with pytest.warns(DataWarning, match="directed=False"):
         assert read_panel(write("".join(f"0,{i},1\n" for i in range(1, 200)) + "5,0,-1\n")).directed
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [("Ann,Bob,1\nAnn.,Cy,1", "as two nodes"), ("1,2,1\n3,4,1\n5,NA,1\n1,5,1\n", "others are numbers")],
+)
+def test_labels_that_look_like_slips_warn(write, rows, message):
+    with pytest.warns(DataWarning, match=message):
+        read_panel(write(rows))
+
+
+def test_numbered_nodes_saved_as_floats(tmp_path):
+    np.savetxt(tmp_path / "ties.txt", [[1, 2, 1], [2, 10, -1]], header="source target sign")
+    assert read_panel(tmp_path / "ties.txt").nodes == (1, 2, 10)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("leg,source,target,sign\n1,a,b,1\n1,a,c,1\n2,b,c,-1\n2,c,d,1", "'leg', which may hold the waves"),
+        ("source,target,weight,tone\na,b,3,-1\nb,c,2,1", "'tone', which may hold the signs"),
+        ("0,1,2\na,b,1\nb,c,-1", "header=True"),
+        ("state1,state2\na,b\nb,c", "no signs"),
+    ],
+)
+def test_doubtful_columns_warn(write, content, message):
+    with pytest.warns(DataWarning, match=message):
+        assert read_panel(write(content)).nodes[:3] == ("a", "b", "c")
+
+
+def test_gephi_says_the_direction(write):
+    assert read_panel(write("Source,Target,Type,Weight\na,b,Directed,1\nb,c,Directed,-1")).directed
 
 
 def test_threshold(write):
