@@ -121,7 +121,7 @@ def cut(model: Model, panel: Panel) -> dict[str, Component]:
 
 
 def left_out(model: Model, panel: Panel) -> dict[str, int]:
-    """How many nodes (absent from part of a transition) and dyads (missing) go unmodelled, over transitions."""
+    """How many nodes (absent from part of a transition) and dyads (missing) go unmodelled, in all."""
     counts = {"nodes": 0, "dyads": 0}
     for wave in range(lags(model), len(panel)):
         nodes, known = _covered(model, panel, wave)
@@ -150,8 +150,8 @@ def coefficients(by_name: Mapping[str, Design], coef: Any) -> dict[str, Float[np
             values = np.full((1, 1), np.nan)
         if values.ndim != 2 or values.shape[1] != len(design.names) or not np.isfinite(values).all():
             raise ModelError(
-                f"coef[{name!r}] must hold {len(design.names)} finite numbers, for {', '.join(design.names)}; "
-                f"it is {given!r}."
+                f"coef[{name!r}] must hold {len(design.names)} finite numbers, "
+                f"for {', '.join(design.names)}; it is {given!r}."
             )
         if (values[:, design.is_decay] < 0).any():
             raise ModelError(f"coef[{name!r}] has a negative decay. Decays are 0 or more.")

@@ -104,6 +104,10 @@ def _components(layer: str, given: Layer, dynamics: str) -> dict[str, Formula]:
             )
         return {layer: as_formula(given)}
     by_process = given if isinstance(given, Mapping) else dict.fromkeys(PROCESSES, given)
+    if not by_process:
+        raise ModelError(
+            f"{layer}= is empty. Give a formula for 'formation' or 'persistence', or leave it out."
+        )
     for process in by_process:
         if process not in PROCESSES:
             raise ModelError(f"Unknown process {process!r} in {layer}=. {choices(process, PROCESSES)}")

@@ -33,7 +33,9 @@ def _choose(found: Sequence[Hashable], levels: Any, what: str) -> list[int]:
     if all(
         isinstance(level, int) and -len(found) <= level < 0 and text(level) not in place for level in wanted
     ):
-        return [at for at in range(len(found)) if -(at + 1) not in wanted]
+        if kept := [at for at in range(len(found)) if -(at + 1) not in wanted]:
+            return kept
+        raise ModelError(f"nothing is left of {what} to count. Leave out less, or leave out the term.")
     for level in wanted:
         if text(level) not in place:
             raise ModelError(f"{what} has no level {level!r}. {choices(level, found)}")
@@ -64,8 +66,8 @@ def _from_nodes(setting: Setting, name: str, table: np.ndarray, combine: Combine
         values = table[transition.known_wave, transition.nodes]
         for node in transition.nodes[~np.isfinite(values)]:
             raise DataError(
-                f"{name} needs a number for node {transition.panel.nodes[node]!r} in wave {transition.label!r}. "
-                "Fill it in, or leave the node out with panel.select(nodes=...)."
+                f"{name} needs a number for node {transition.panel.nodes[node]!r} in wave "
+                f"{transition.label!r}. Fill it in, or leave the node out with panel.select(nodes=...)."
             )
         return combine(values[tails], values[heads])
 
@@ -242,8 +244,9 @@ def edgecov(setting: Setting, attr: str) -> list[Column]:
         for at in np.flatnonzero(~np.isfinite(values) | uneven):
             labels = setting.panel.nodes
             raise DataError(
-                f"edgecov({attr}) needs one finite number for {labels[tails[at]]!r} and {labels[heads[at]]!r} in "
-                f"wave {transition.label!r}. Fill it in; for undirected ties the matrix must be symmetric."
+                f"edgecov({attr}) needs one finite number for {labels[tails[at]]!r} and "
+                f"{labels[heads[at]]!r} in wave {transition.label!r}. "
+                "Fill it in; for undirected ties the matrix must be symmetric."
             )
         return values
 

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,8 @@ class Term(Formula):
 
     Write `statistic` with `jax.numpy`. Add `change` to make it fast, and test the pair with `check_term`.
     The matrix `y` holds -1, 0 and 1. In an interaction formula, and inside `Pos`, `Neg` or `Any`, it
-    holds 1 for the ties counted and 0 elsewhere. An instance is compiled once, so do not alter it.
+    holds 1 for the ties counted and 0 elsewhere. It covers the nodes present throughout the transition,
+    in the panel's order. An instance is compiled once, so do not alter it.
     """
 
     @property
@@ -43,11 +45,26 @@ class Term(Formula):
         return None
 
     def _columns(self, setting: Setting) -> list[Column]:
-        size = len(setting.panel.nodes)
-        result = jax.eval_shape(self.statistic, jax.ShapeDtypeStruct((size, size), jnp.float32))
-        if getattr(result, "shape", None) != ():
-            raise ModelError(f"{self.name}.statistic must return one number, not {result}. Sum it.")
+        present, order = setting.panel.present, setting.order
+        sizes = {int(present[at - order : at + 1].all(0).sum()) for at in range(order, len(present))}
+        for size in sorted(sizes):
+            self._try_on(size)
         return [Column(self.name, ((1.0, Custom(self, setting.ties if setting.wrapped else None)),))]
+
+    def _try_on(self, size: int) -> None:
+        """Trace both methods, so that a mistake shows here and not deep inside the sweep."""
+        y, node = jax.ShapeDtypeStruct((size, size), jnp.float32), jax.ShapeDtypeStruct((), jnp.int32)
+        try:
+            total = jax.eval_shape(lambda y: self.statistic(y), y)
+            step = jax.eval_shape(lambda y, i, j: self.change(y, i, j, 1.0), y, node, node)
+        except (TypeError, ValueError, IndexError) as error:
+            raise ModelError(
+                f"{self.name} fails on a network of {size} nodes: {str(error).partition(chr(10))[0]} "
+                "Write it with jax.numpy, with no `if` on the ties, for the nodes that a transition covers."
+            ) from error
+        for method, result in [("statistic", total), ("change", total if step is None else step)]:
+            if getattr(result, "shape", None) != ():
+                raise ModelError(f"{self.name}.{method} must return one number, not {result}. Sum it.")
 
     def __repr__(self) -> str:
         return f"<{self.name}>"
@@ -114,27 +131,23 @@ def check_term(
         ModelError: If the two disagree. The message gives the dyad and both values.
     """
     rng = np.random.default_rng(seed)
-    values = [1.0, -1.0][: 1 + signed]
-    dyads = np.argwhere(~np.eye(num_nodes, dtype=bool))
-    for density in (0.1, 0.5, 0.9):
-        y = rng.choice(values, (num_nodes, num_nodes)) * (rng.random((num_nodes, num_nodes)) < density)
-        y = jnp.float32(np.triu(y, 1) + (np.tril(y, -1) if directed else np.triu(y, 1).T))
-        for value in values:
+    values, shape = [1.0, -1.0][: 1 + signed], (3, num_nodes, num_nodes)
+    y = rng.choice(values, shape) * (rng.random(shape) < np.reshape([0.1, 0.5, 0.9], (3, 1, 1)))
+    networks = jnp.float32(np.triu(y, 1) + (np.tril(y, -1) if directed else np.triu(y, 1).mT))
+    cases = np.argwhere(np.broadcast_to(~np.eye(num_nodes, dtype=bool), shape))
 
-            def both(dyad: Array, y: Matrix = y, value: float = value) -> tuple[Array, Array, Array]:
-                emptied = _put(y, dyad[0], dyad[1], 0.0, directed)
-                given = term.change(emptied, dyad[0], dyad[1], value)
-                if given is None:
-                    raise ModelError(f"{term.name} has no change method, so there is nothing to check.")
-                return (
-                    given,
-                    _difference(term, emptied, dyad[0], dyad[1], value, directed),
-                    term.statistic(emptied),
-                )
+    def compared(value: float, case: Array) -> tuple[Array, Array, Array]:
+        network, i, j = case
+        emptied = _put(networks[network], i, j, 0.0, directed)
+        given = term.change(emptied, i, j, value)
+        if given is None:
+            raise ModelError(f"{term.name} has no change method, so there is nothing to check.")
+        return given, _difference(term, emptied, i, j, value, directed), term.statistic(emptied)
 
-            given, wanted, total = map(np.asarray, jax.lax.map(both, dyads))
-            for at in np.flatnonzero(~(abs(given - wanted) <= 1e-4 + 1e-5 * abs(total))):
-                raise ModelError(
-                    f"{term.name}.change gives {given[at]:g} when dyad {tuple(dyads[at].tolist())} takes {value:g}, "
-                    f"but the statistic grows by {wanted[at]:g}. Mend change, or leave it out."
-                )
+    for value in values:
+        given, wanted, total = (np.asarray(x, float) for x in jax.lax.map(partial(compared, value), cases))
+        for at in np.flatnonzero(~(abs(given - wanted) <= 1e-4 + 1e-5 * abs(total))):
+            raise ModelError(
+                f"{term.name}.change gives {given[at]:g} when dyad {tuple(cases[at, 1:].tolist())} takes "
+                f"{value:g}, but the statistic grows by {wanted[at]:g}. Mend change, or leave it out."
+            )

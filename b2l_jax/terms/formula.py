@@ -7,8 +7,6 @@ from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec
 
-import numpy as np
-
 from b2l_jax.errors import ModelError
 from b2l_jax.terms.setting import Column, Setting
 
@@ -29,10 +27,22 @@ class Formula(ABC):
     def _summands(self) -> tuple["Formula", ...]:
         return (self,)
 
-    def __add__(self, other: "Formula") -> "Formula":
-        if not isinstance(other, Formula):
-            return NotImplemented
-        return Sum(self._summands() + other._summands())
+    def __add__(self, other: "Formula | str") -> "Formula":
+        return _joined(self, other)
+
+    def __radd__(self, other: "Formula | str") -> "Formula":
+        return _joined(other, self)
+
+
+def _joined(*parts: Formula | str) -> Formula:
+    from b2l_jax.terms.parser import as_formula  # the parser imports this module
+
+    return Sum(tuple(summand for part in parts for summand in as_formula(part)._summands()))
+
+
+def is_maker(value: Any) -> bool:
+    """Whether this is a term that has not been called, such as `terms.edges`."""
+    return any(value is maker for maker in MAKERS.values())
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,7 +90,9 @@ class Call(Formula):
 
 def _plain(value: Any) -> Any:
     """An argument in a form whose repr the parser reads."""
-    if isinstance(value, np.ndarray | np.generic):
+    if is_maker(value):
+        return value()
+    if hasattr(value, "tolist"):
         value = value.tolist()
     return tuple(map(_plain, value)) if isinstance(value, list | tuple | range) else value
 

@@ -1,5 +1,6 @@
 """Terms that wrap other terms."""
 
+import math
 from dataclasses import replace
 from typing import Any as Anything
 
@@ -54,6 +55,8 @@ def offset(setting: Setting, formula: Formula | str, value: Anything) -> list[Co
     Use 30 or -30 to force or forbid a tie.
     """
     columns = as_formula(formula)._columns(setting)
+    if any(isinstance(item, float) and math.isinf(item) for item in listed(value)):
+        raise ModelError("the value must be finite. Use 30 to force a tie, or -30 to forbid it.")
     values = [number("the value", item) for item in listed(value)]
     if any(column.decay_slot is not None for column in columns):
         raise ModelError("an offset cannot estimate a decay. Leave out fixed=False.")

@@ -5,13 +5,13 @@ import re
 from typing import Any
 
 from b2l_jax.errors import ModelError, choices
-from b2l_jax.terms.formula import MAKERS, Formula, Sum
+from b2l_jax.terms.formula import MAKERS, Formula, Sum, is_maker
 
-_CONSTANTS = {"TRUE": True, "T": True, "FALSE": False, "F": False, "NULL": None}
+_CONSTANTS = {"TRUE": True, "T": True, "FALSE": False, "F": False, "NULL": None, "Inf": float("inf")}
 _QUOTES = str.maketrans("‘’“”−", "''\"\"-")
-# Outside quoted text: R's ranges, its integer suffix, its tildes and line breaks.
+# Outside quoted text: R's ranges, its integer suffix, comments, tildes and line breaks.
 _R_ONLY = re.compile(
-    r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\b(\d{1,4})\s*:\s*(\d{1,4})\b|\b(\d+)L\b|[~\s]"""
+    r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\b(\d{1,4})\s*:\s*(\d{1,4})\b|\b(\d+)L\b|#.*|[~\s]"""
 )
 
 
@@ -20,8 +20,10 @@ def as_formula(given: Any) -> Formula:
         return given
     if isinstance(given, str):
         return parse(given)
-    if callable(given) and getattr(given, "__name__", None) in MAKERS:
+    if is_maker(given):
         return given()
+    if isinstance(given, type) and issubclass(given, Formula):
+        raise ModelError(f"{given.__name__} is a class. Give an instance: {given.__name__}().")
     raise ModelError(
         f"A formula is text, such as 'edges + gwesp(0.6)', or terms joined with +, not {given!r}."
     )
@@ -43,7 +45,8 @@ def parse(text: str) -> Formula:
     except (SyntaxError, ValueError, RecursionError) as error:
         reason = getattr(error, "msg", error) if text.strip(" ~") else "it is empty"
         raise ModelError(
-            f"Cannot read the formula {text!r}: {reason}. Join terms with +, as in \"edges + nodematch('Party')\"."
+            f"Cannot read the formula {text!r}: {reason}. "
+            "Join terms with +, as in \"edges + nodematch('Party')\"."
         ) from None
     return _formula(tree.body)
 
@@ -61,6 +64,8 @@ def _formula(node: ast.expr) -> Formula:
     if call.func.id not in MAKERS:
         raise ModelError(f"Unknown term {call.func.id!r}. {choices(call.func.id, MAKERS)}")
     kwargs = {str(keyword.arg): _value(keyword.value) for keyword in call.keywords}
+    if len(kwargs) < len(call.keywords):
+        raise ModelError(f"{ast.unparse(call)} gives an argument twice. Keep one.")
     return MAKERS[call.func.id](*map(_value, call.args), **kwargs)
 
 
@@ -75,6 +80,8 @@ def _value(node: ast.expr) -> Any:
             raise ModelError(
                 f"Unknown name {name!r}. If it is text, put it in quotes: '{name}'. {hint}".strip()
             )
+        case ast.Call(func=ast.Name(id="c"), keywords=[_, *_]):
+            raise ModelError(f"{ast.unparse(node)} names its values. Leave out the names.")
         case ast.List(elts=items) | ast.Tuple(elts=items) | ast.Call(func=ast.Name(id="c"), args=items):
             values = map(_value, items)
             return [item for value in values for item in (value if isinstance(value, list) else [value])]

@@ -91,6 +91,8 @@ def shared_partners(
         raise ModelError("give either a decay or d, the numbers of partners to count.")
     if over not in OVER:
         raise ModelError(f"over cannot be {over!r}. {choices(over, OVER)}")
+    if over == "dyads" and base is not None:
+        raise ModelError("over='dyads' takes every dyad, whatever its sign. Leave out base.")
     signs = [ties_named("path", sign) for sign in listed(path)] if path is not None else []
     if len(signs) > 2:
         raise ModelError("a path has two legs. Give one sign for both, or two.")
@@ -142,12 +144,11 @@ def _case(name: str) -> Callable[..., Formula]:
     dyads = {"pos": "positive ties", "neg": "negative ties"}.get(
         sign, (_SIGNED_DYADS if legs else _DYADS)[stem[0]]
     )
-    builder: Builder
+    builders: list[Builder] = [weighted, weighted_on] if name.startswith("gw") else [counted, counted_on]
+    builder = builders[takes_base]
     if name.startswith("gw"):
-        builder = weighted_on if takes_base else weighted
         builder.__doc__ = f"The sum over {dyads} of the geometric weight of their {partners}."
     else:
-        builder = counted_on if takes_base else counted
         builder.__doc__ = f"For each number in `d`, the number of {dyads} with that many {partners}."
     builder.__doc__ += "\n\nApplies to: sign and joint formulas." * bool(legs)
     builder.__name__ = builder.__qualname__ = name

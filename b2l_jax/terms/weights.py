@@ -24,7 +24,7 @@ def _exp2(x: Value) -> Value:
     """2 ** x for x <= 0, to float32 accuracy. It skips the range checks that make `exp` slower."""
     x = jnp.maximum(x, -60.0)
     whole = jnp.floor(x)
-    fraction, result = x - whole, np.float32(_EXP2[-1])
+    fraction, result = x - whole, jnp.float32(_EXP2[-1])
     for coefficient in _EXP2[-2::-1]:
         result = result * fraction + np.float32(coefficient)
     return result * lax.bitcast_convert_type((whole.astype(jnp.int32) + 127) << 23, jnp.float32)
