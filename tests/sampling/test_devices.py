@@ -1,0 +1,104 @@
+"""Draws depend on the seed alone, compiled code is reused, and the sweep lowers for a GPU."""
+
+import os
+import subprocess
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+import b2l_jax as b2l
+from b2l_jax.sampling import devices, sweep
+from tests import exact
+from tests.sampling.compilations import compilations
+from tests.terms.checks import paired
+
+FORMULA = "edges + nodecov('x') + gwesp({})"
+
+SCRIPT = """
+import os, sys
+if sys.argv[2] == "one core":
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, numpy as np
+from tests.sampling.test_devices import simulated
+np.savez(sys.argv[1], draws=simulated(), devices=jax.local_device_count())
+"""
+
+
+def simulated(seed=0, data_seed=0, num_waves=4, decay=0.5, num_chains=70, num_sweeps=5):
+    y = exact.random_panel(num_waves, 8, seed=data_seed)
+    y[1, 0] = y[1, :, 0] = np.nan  # transitions of unequal size
+    panel = b2l.Panel.from_arrays(y, node_attrs={"x": np.random.default_rng(data_seed).random(8)})
+    model = b2l.Model(interaction=FORMULA.format(decay), dynamics="static")
+    coef = {"interaction": [-decay, 0.3, 0.2]}
+    return b2l.simulate_statistics(model, panel, coef, num_chains, num_sweeps, seed)["interaction"].values
+
+
+def test_the_seed_fixes_the_draws_and_chains_differ():
+    draws = simulated()
+    np.testing.assert_array_equal(draws, simulated())
+    assert (draws != simulated(seed=1))[..., 1].all()
+    # The covariate's sum is continuous, so equal values would mean shared random numbers.
+    assert len(np.unique(draws[:, -1, 1])) == len(draws)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("place", "num_devices"), [("one core", 1), ("all cores", 4)])
+def test_the_same_draws_on_other_hardware(place, num_devices, tmp_path, pytestconfig):
+    if place == "one core" and not hasattr(os, "sched_setaffinity"):
+        pytest.skip("this system cannot pin a process to a core")
+    flags = {"XLA_FLAGS": f"--xla_force_host_platform_device_count={num_devices}", "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, "-c", SCRIPT, tmp_path / "draws.npz", place]
+    subprocess.run(command, env=os.environ | flags, cwd=pytestconfig.rootpath, check=True)
+    with np.load(tmp_path / "draws.npz") as saved:
+        assert saved["devices"] == num_devices
+        # Sums may round differently; another network would move a statistic by far more.
+        np.testing.assert_allclose(saved["draws"], simulated(), rtol=0, atol=1e-4)
+
+
+def test_a_second_panel_of_the_same_padded_shape_compiles_nothing():
+    simulated()
+    with compilations() as seen:
+        simulated(seed=1, data_seed=1, num_waves=2, decay=1.5, num_chains=3, num_sweeps=200)
+        assert not seen
+        jax.jit(lambda x: x + 1)(0)
+        assert seen, "compilations go unnoticed"
+
+
+def test_a_run_continues_from_where_the_last_ended():
+    y, attrs = exact.random_panel(1, 8), {"x": np.arange(8.0)}
+    sampler, _ = paired(y, node_attrs=attrs, interaction=FORMULA.format(0.5), dynamics="static")[
+        "interaction"
+    ]
+    rng = np.random.default_rng(0)
+    first = sampler.run(np.zeros((40, 3)), rng, 3, 2)
+    still = sampler.run(np.ones((40, 3)), rng, 1, 0, previous=first)
+    assert first.differences[:, -1].any()
+    np.testing.assert_array_equal(still.differences[:, 0], first.differences[:, -1])
+    np.testing.assert_array_equal(sampler.networks_of(still, 0), sampler.networks_of(first, 0))
+
+
+def test_the_sweep_lowers_for_cuda():
+    y, formula = exact.random_panel(1, 5, directed=True), "edges + isolates + gwesm(0.5)"
+    sampler, _ = paired(y, joint=formula, dynamics="static")["joint"]
+
+    class Caught(Exception):
+        pass
+
+    def catch(jobs):
+        raise Caught(jobs[0])
+
+    token = devices.runner.set(catch)
+    try:
+        with pytest.raises(Caught) as caught:
+            sampler.run(np.zeros((1, 3)), np.random.default_rng(0))
+    finally:
+        devices.runner.reset(token)
+    kernel, schedule, network, chains, seed = caught.value.args[0]
+    calls = [(sweep.run, (schedule, network, chains, seed)), (sweep.observe, (network, chains.decays[:, :1]))]
+    for function, arguments in calls:
+        exported = jax.export.export(jax.jit(partial(function, kernel)), platforms=["cuda"])(*arguments)
+        assert exported.platforms == ("cuda",)
+        assert "stablehlo.while" in exported.mlir_module()
