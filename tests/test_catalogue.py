@@ -1,0 +1,19 @@
+"""The docs' catalogue of terms follows the code."""
+
+import runpy
+from pathlib import Path
+
+from b2l_jax import terms
+from b2l_jax.terms.formula import MAKERS, usage
+
+SCRIPT = runpy.run_path(str(Path(__file__).parents[1] / "docs/make_terms.py"))
+PAGE = SCRIPT["PAGE"].read_text("utf-8")
+
+
+def test_the_page_is_current():
+    assert SCRIPT["updated"](PAGE) == PAGE, "run: python docs/make_terms.py"
+
+
+def test_every_term_is_listed_and_exported():
+    assert [name for name in MAKERS if f"| `{usage(name)}` |" not in PAGE] == []
+    assert {name: getattr(terms, name) for name in terms.__all__} == MAKERS
