@@ -3,12 +3,19 @@
 from importlib.metadata import version
 
 from b2l_jax import terms
+from b2l_jax.analysis import plot
+from b2l_jax.analysis.goodness import gof
+from b2l_jax.analysis.interpretation import effects
+from b2l_jax.analysis.prediction import score_forecast, tie_probabilities
 from b2l_jax.analysis.simulation import forecast, simulate
 from b2l_jax.data import Panel, datasets, read_panel
 from b2l_jax.errors import B2LWarning, DataError, DataWarning, FitWarning, ModelError
+from b2l_jax.inference.evidence import compare, log_evidence
 from b2l_jax.inference.findings import Finding
 from b2l_jax.inference.fitting import fit
-from b2l_jax.inference.result import Fit
+from b2l_jax.inference.likelihood import likelihood
+from b2l_jax.inference.mle import mle
+from b2l_jax.inference.result import Fit, load
 from b2l_jax.model.model import Model
 from b2l_jax.sampling.devices import enable_compilation_cache
 from b2l_jax.sampling.summaries import simulate_statistics, statistics
@@ -16,10 +23,21 @@ from b2l_jax.terms.custom import Term, check_term
 
 __version__ = version("b2l-jax")
 
+
+def __getattr__(name: str) -> type:
+    # Importing NumPyro alters the warning filters, so the one class that derives from it is loaded on demand.
+    if name == "ExchangeKernel":
+        from b2l_jax.inference.kernel import ExchangeKernel
+
+        return ExchangeKernel
+    raise AttributeError(f"module 'b2l_jax' has no attribute {name!r}")
+
+
 __all__ = [
     "B2LWarning",
     "DataError",
     "DataWarning",
+    "ExchangeKernel",
     "Finding",
     "Fit",
     "FitWarning",
@@ -28,13 +46,23 @@ __all__ = [
     "Panel",
     "Term",
     "check_term",
+    "compare",
     "datasets",
+    "effects",
     "enable_compilation_cache",
     "fit",
     "forecast",
+    "gof",
+    "likelihood",
+    "load",
+    "log_evidence",
+    "mle",
+    "plot",
     "read_panel",
+    "score_forecast",
     "simulate",
     "simulate_statistics",
     "statistics",
     "terms",
+    "tie_probabilities",
 ]

@@ -1,6 +1,6 @@
 """A block: the components that a prior ties together, and that are therefore fitted together."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from b2l_jax.data import Panel
+from b2l_jax.errors import ModelError
 from b2l_jax.inference.findings import Finding
 from b2l_jax.inference.loglik import Normal, Posterior, pseudo_likelihood
 from b2l_jax.model.components import cut
@@ -77,6 +78,22 @@ def blocks_of(
     priors = resolve(prior, {name: component.design for name, component in components.items()})
     samplers = {name: Sampler(component, (shapes or {}).get(name)) for name, component in components.items()}
     return [Block(prior, {name: samplers[name] for name in prior.slices}) for prior in priors]
+
+
+def with_terms(blocks: Sequence[Block]) -> list[Block]:
+    """The blocks that have something to estimate."""
+    if not any(block.prior.size for block in blocks):
+        raise ModelError("Every term is an offset, so there is nothing to estimate. Add a term.")
+    return [block for block in blocks if block.prior.size]
+
+
+def refuse_curved(blocks: Sequence[Block], what: str) -> None:
+    for block in blocks:
+        if block.is_curved:
+            raise ModelError(
+                f"{block.name} estimates a decay, which {what} cannot do. "
+                "Fix the decay, or use b2l.fit with method 'auto' or 'exchange'."
+            )
 
 
 @dataclass

@@ -11,9 +11,11 @@ from b2l_jax.inference import auxiliary
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.findings import Finding, finding
 from b2l_jax.inference.loglik import LogLikelihood, Matrix, Normal, Points, Vector, pseudo_likelihood
-from b2l_jax.inference.replicas import Surfaces
+from b2l_jax.inference.surfaces import Surfaces
 from b2l_jax.model.priors import DEFAULT_SD
-from b2l_jax.sampling.sampler import BATCH, Sampler
+from b2l_jax.sampling.sampler import BATCH, Run, Sampler
+
+FLAT_NOTE = "A flat prior has no posterior there, so the default prior was used for them."
 
 Terms = Bool[np.ndarray, " term"]
 
@@ -81,13 +83,13 @@ def _unidentified(name: str, terms: list[str], extra: str = "") -> Finding:
     return finding("unidentified", name, terms, seen + extra, "Drop one of them, or do not interpret them.")
 
 
-def screen(block: Block, rng: np.random.Generator) -> tuple[Block, list[Finding]]:
+def screen(block: Block, rng: np.random.Generator, flat_note: str = FLAT_NOTE) -> tuple[Block, list[Finding]]:
     """The checks before a fit. A flat prior that would leave the posterior improper gives way to the default."""
     found, improper = [], np.zeros(block.prior.size, bool)
     proper = replace(block, prior=block.prior.with_default(~improper)) if block.prior.is_flat.any() else block
     for name, sampler in block.samplers.items():
         at, flat = block.prior.slices[name], block.prior.is_flat[block.prior.slices[name]]
-        note = " A flat prior has no posterior there, so the default prior was used for them."
+        note = " " + flat_note
         if not sampler.design.names:
             continue
         if not sampler.num_free:
@@ -132,27 +134,33 @@ def identification(block: Block, draws: Points, known: list[Finding]) -> list[Fi
     return found
 
 
-def degeneracy(sampler: Sampler, draws: Points, rng: np.random.Generator, num_sweeps: int) -> list[Finding]:
+def _far(sampler: Sampler, run: Run) -> Bool[np.ndarray, " chain"]:
+    """Whether a chain's free dyads are split between the states in a wholly different way from the data's."""
+    observed, ended = sampler.state_counts() + 2.0, sampler.state_counts(run) + 2.0
+    log_odds = np.log(ended / (ended.sum(1, keepdims=True) - ended) * (observed.sum() - observed) / observed)
+    return ((abs(log_odds) > 2) & (abs(ended - observed) > 20)).any(1)
+
+
+def degeneracy(sampler: Sampler, draws: Points, rng: np.random.Generator, suspect: bool) -> list[Finding]:
     """Whether the fitted model puts its weight on networks that are nothing like the observed ones.
 
-    Half of the chains start at the data, and half at the extreme networks. A chain that stays far away
-    counts only if its network alone outweighs all those near the data, as the pseudo-likelihood counts them.
+    Half of the chains start at the data, and half at the extreme networks. One of the latter counts only
+    if its network alone outweighs all those near the data, as the pseudo-likelihood counts them. A model
+    is `suspect` where no coefficients were found that reproduce the data; it gets a longer, stricter look.
     """
     points = draws[rng.integers(len(draws), size=BATCH)]
-    from_extreme = np.arange(BATCH) % 2 == 1
+    extreme = np.arange(BATCH) % 2 == 1
     start = sampler.run(
-        points, rng, pull=np.where(from_extreme, np.arange(BATCH) // 2 % len(sampler.kernel.states), -1)
+        points, rng, pull=np.where(extreme, np.arange(BATCH) // 2 % len(sampler.kernel.states), -1)
     )
-    run = sampler.run(points, rng, 1, num_sweeps, previous=replace(start, coef=points.copy()))
-    pseudo = pseudo_likelihood(sampler)
-    centre = points.mean(0)
-    ends = run.differences[:, 0]
-    # A statistic's sd near the data, were the dyads independent. Dependence widens it a few times.
-    reach = abs(ends.sum(0)) / np.sqrt(np.diag(pseudo.derivatives(centre)[2]) + 1)
-    far = reach.max(1) > 15
+    run = sampler.run(points.copy(), rng, 1, 96 if suspect else 16, previous=start)
+    pseudo, ends = pseudo_likelihood(sampler), run.differences[:, 0]
+    far = _far(sampler, run)
+    if suspect:
+        # In sds as they would be if the dyads were independent. Dependence widens them several times.
+        far |= (abs(ends.sum(0)) > 25 * np.sqrt(np.diag(pseudo.derivatives(points.mean(0))[2]) + 1)).any(1)
     gain = np.maximum((ends * points).sum(2) + run.offsets[:, 0], 0).sum(0)
-    outweighs = gain > -1.25 * pseudo.values(points) + 10
-    left, stayed = far[~from_extreme].mean(), (far & outweighs)[from_extreme].mean()
+    left, stayed = far[~extreme].mean(), (far & (gain > 10 - 1.25 * pseudo.values(points)))[extreme].mean()
     if left < 0.5 and stayed < 0.25:
         return []
     seen = (
@@ -170,18 +178,16 @@ def degeneracy(sampler: Sampler, draws: Points, rng: np.random.Generator, num_sw
     ]
 
 
-def surface_error(block: Block, surfaces: Surfaces, advice: str) -> list[Finding]:
+def surface_error(block: Block, surfaces: Surfaces) -> list[Finding]:
     if surfaces.trusted:
         return []
-    error, poor = surfaces.accuracy, np.ones(block.prior.size, bool)
     seen = "the simulations never settled where the posterior lies."
-    if surfaces.settled and error is not None:
-        seen = (
-            f"the surface's error is up to {max(error.mean_error.max(), error.sd_error.max()):.2f} posterior sds, "
-            f"and it has too few simulations near {error.unsupported:.0%} of the draws."
-        )
+    if surfaces.settled and surfaces.accuracy is not None:
+        seen = surfaces.accuracy.described()
+    advice = "Try fewer terms, a tighter prior, or b2l.fit with method='exchange'."
     return [
-        finding("surface_inaccurate", name, block.terms(name, poor), seen, advice) for name in block.simulated
+        finding("surface_inaccurate", name, each.design.names, seen, advice)
+        for name, each in block.simulated.items()
     ]
 
 

@@ -42,8 +42,7 @@ class State:
 def init(block: Block, plan: Plan) -> State:
     """Chains around the pseudo-likelihood fit. A batch is filled up, as its spare chains cost nothing."""
     guess, count = block.pseudo_fit, -(-plan.num_chains // BATCH) * BATCH
-    noise = generator(plan.seed, block.name, "start").standard_normal((count, block.prior.size))
-    theta = block.prior.inside(guess.mean + noise @ guess.root.T)
+    theta = block.prior.inside(guess.sample(count, generator(plan.seed, block.name, "start")))
     return State(0, theta, plan.aux_sweeps or 4, 0.0, guess.cov, theta[None], np.zeros(count))
 
 
@@ -66,7 +65,7 @@ def log_likelihood_ratio(
 def _propose(state: State, by_direction: bool, rng: np.random.Generator) -> Points:
     count, size = state.theta.shape
     scale = np.exp(state.log_scale) * 1.7 / np.sqrt(size)
-    normal = rng.standard_normal((count, size)) @ Normal(state.theta[0], state.cov).root.T
+    normal = Normal(np.zeros(size), state.cov).sample(count, rng)
     if not by_direction:
         return state.theta + scale * normal
     pairs = np.argsort(rng.random((count, count)) + np.eye(count), axis=1)

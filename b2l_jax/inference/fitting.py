@@ -14,7 +14,7 @@ import xarray as xr
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError, choices
 from b2l_jax.inference import checks, diagnostics
-from b2l_jax.inference.block import Block, Outcome, blocks_of
+from b2l_jax.inference.block import Block, Outcome, blocks_of, refuse_curved, with_terms
 from b2l_jax.inference.findings import Finding, finding, warn
 from b2l_jax.inference.methods import Interrupted, Options, by_exchange, by_surface
 from b2l_jax.inference.result import Fit
@@ -101,14 +101,6 @@ def checked_options(
     )
 
 
-def refuse_curved(blocks: Sequence[Block], what: str) -> None:
-    for block in blocks:
-        if block.is_curved:
-            raise ModelError(
-                f"{block.name} estimates a decay, which {what} cannot do. Fix the decay, or fit by 'auto' or 'exchange'."
-            )
-
-
 def fit_blocks(
     model: Model,
     panel: Panel,
@@ -119,12 +111,7 @@ def fit_blocks(
     checkpoint: Any = None,
 ) -> Fit:
     """`fit` for blocks that are laid out already. It raises no warnings."""
-    idle, active = (
-        [block for block in blocks if not block.prior.size],
-        [block for block in blocks if block.prior.size],
-    )
-    if not active:
-        raise ModelError("Every term is an offset, so there is nothing to estimate. Add a term.")
+    idle, active = [block for block in blocks if not block.prior.size], with_terms(blocks)
     if options.method not in ("auto", "exchange"):
         refuse_curved(active, f"method={options.method!r}")
     if options.method == "pseudo" and any(block.simulated and block.prior.is_bounded for block in active):

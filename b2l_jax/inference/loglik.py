@@ -104,6 +104,9 @@ class Normal(NamedTuple):
         values, vectors = np.linalg.eigh(self.cov / np.outer(self.sd, self.sd))
         return self.sd[:, None] * vectors * np.sqrt(np.maximum(values, 1e-12))
 
+    def sample(self, count: int, rng: np.random.Generator) -> Points:
+        return self.mean + rng.standard_normal((count, len(self.mean))) @ self.root.T
+
     def standardise(self, points: Points) -> Points:
         return np.linalg.solve(self.root, (points - self.mean).T).T
 

@@ -1,5 +1,6 @@
 """The methods: each turns a block into draws, with the findings that are its own."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,10 +10,10 @@ import numpy as np
 from b2l_jax.inference import checks, draws, exchange
 from b2l_jax.inference.block import Block, Outcome
 from b2l_jax.inference.findings import Finding
-from b2l_jax.inference.importance import approximate
 from b2l_jax.inference.loglik import Normal, Points
 from b2l_jax.inference.population import Population, Trace, default_samples, default_warmup
-from b2l_jax.inference.replicas import MAX_WORK, Surfaces, locate, refine
+from b2l_jax.inference.result import APPROXIMATE
+from b2l_jax.inference.surfaces import MAX_WORK, Surfaces, locate, refine, without_simulation
 from b2l_jax.sampling.devices import concurrently
 from b2l_jax.sampling.sampler import BATCH
 from b2l_jax.sampling.summaries import generator
@@ -36,12 +37,14 @@ class Options:
         return self.num_chains or draws.NUM_CHAINS, self.num_samples or draws.NUM_SAMPLES
 
 
-def degenerate(block: Block, points: Points, rng: np.random.Generator, num_sweeps: int = 24) -> list[Finding]:
+def degenerate(
+    block: Block, points: Points, rng: np.random.Generator, suspect: bool = False
+) -> list[Finding]:
     own = block.split(points)
     return [
         found
         for name, each in block.simulated.items()
-        for found in checks.degeneracy(each, own[name], rng, num_sweeps)
+        for found in checks.degeneracy(each, own[name], rng, suspect)
     ]
 
 
@@ -58,17 +61,14 @@ def _nuts(
 
 def _guessed(block: Block, surfaces: Surfaces, options: Options, rng: np.random.Generator) -> np.ndarray:
     """Draws from the last guess. A surface that never settled has no posterior worth sampling."""
-    guess = surfaces.weighted.moments
-    points = guess.mean + rng.standard_normal((np.prod(options.shape), block.prior.size)) @ guess.root.T
+    points = surfaces.weighted.moments.sample(math.prod(options.shape), rng)
     return block.prior.inside(points).reshape(*options.shape, -1)
 
 
 def _adjusted(block: Block, surfaces: Surfaces, options: Options, rng: np.random.Generator) -> Outcome:
     """The pseudo-posterior, moved and stretched to the true mode and curvature (Bouranis et al. 2017)."""
     pseudo, true = block.pseudo_fit, surfaces.posterior.laplace(surfaces.weighted.moments.mean)
-    kept, stats = _nuts(
-        Surfaces({}, block.pseudo, approximate(block.pseudo, pseudo, rng), True), options, rng
-    )
+    kept, stats = _nuts(without_simulation(block, rng), options, rng)
     stretch = np.linalg.solve(_upper(true), _upper(pseudo))
     return Outcome(
         true.mean + (kept - pseudo.mean) @ stretch.T, "pseudo", "an approximation, as asked", stats
@@ -79,25 +79,31 @@ def _upper(normal: Normal) -> np.ndarray:
     return np.linalg.cholesky(np.linalg.inv(normal.cov)).T
 
 
+def checked_surfaces(
+    block: Block, rng: np.random.Generator, rough: bool = False, report: Report = lambda done: None
+) -> tuple[Surfaces, list[Finding]]:
+    """A block's surfaces, and any degeneracy, which ends the work as soon as it is seen."""
+    surfaces = locate(block, rng)
+    report(0.2)
+    found = degenerate(block, surfaces.weighted.resample(BATCH, rng), rng, not surfaces.settled)
+    if surfaces.settled and not found and not rough:
+        surfaces = refine(block, surfaces, rng, report=lambda done: report(0.2 + 0.6 * done))
+        if not surfaces.trusted:
+            found = degenerate(block, surfaces.weighted.resample(BATCH, rng), rng, not surfaces.settled)
+    report(0.8)
+    return surfaces, found
+
+
 def by_surface(block: Block, options: Options, report: Report) -> Outcome:
     """Every method that needs no auxiliary runs. Under "auto" it may hand the block to exchange."""
     if block.is_curved:
         return _instead(block, options, report, "a decay is estimated")
-    rng, rough = generator(options.seed, block.name, "surface"), options.method in ("pseudo", "variational")
-    surfaces = locate(block, rng)
-    report(0.3)
-    found = degenerate(block, surfaces.weighted.resample(BATCH, rng), rng, 24 if surfaces.settled else 96)
-    if not found and not rough:
-        surfaces = refine(block, surfaces, rng, report=lambda done: report(0.3 + 0.5 * done))
-        found = [] if surfaces.trusted else degenerate(block, surfaces.weighted.resample(BATCH, rng), rng, 96)
-    report(0.8)
+    rng = generator(options.seed, block.name, "surface")
+    surfaces, found = checked_surfaces(block, rng, options.method in APPROXIMATE, report)
     # Exchange takes about a thousand steps of some tens of sweeps.
     if not (found or surfaces.trusted) and options.method == "auto" and 10**4 * block.work < MAX_WORK:
         return _instead(block, options, report, "the surface could not be trusted")
-    if not found:
-        found = checks.surface_error(
-            block, surfaces, "Try method='exchange', fewer terms, or a tighter prior."
-        )
+    found = found or checks.surface_error(block, surfaces)
 
     if not surfaces.settled:
         outcome = Outcome(
@@ -114,7 +120,7 @@ def by_surface(block: Block, options: Options, report: Report) -> Outcome:
         reason = "as asked" if options.method == "surface" else "its terms make dyads dependent"
         outcome = Outcome(kept, "surface", reason, stats)
     if surfaces.settled and block.simulated:
-        outcome.surface_error = (surfaces.accuracy or surfaces.measured(block, rng)).mean_error
+        outcome.surface_error = surfaces.measured(rng).mean_error
     outcome.findings = found
     return outcome
 

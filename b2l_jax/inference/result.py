@@ -2,7 +2,9 @@
 
 import html
 import json
+import os
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,7 +15,10 @@ import xarray as xr
 from jaxtyping import Float
 
 from b2l_jax.data import Panel
+from b2l_jax.errors import ModelError
+from b2l_jax.inference import storage
 from b2l_jax.inference.findings import Finding
+from b2l_jax.model.components import coefficients, designs
 from b2l_jax.model.model import Model
 
 APPROXIMATE = ("pseudo", "variational")
@@ -83,6 +88,17 @@ class Fit:
             tables[name] = pd.DataFrame(columns, diagnostics.index).join(diagnostics)
         return pd.concat(tables, names=["component", "term"]).rename_axis(columns=None)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its model, prior, panel and findings, to one netCDF file that ArviZ opens.
+
+        A failed write leaves an existing file as it was. A warning names anything that the file cannot hold.
+        """
+        groups = self._groups
+        if "idata" in vars(self):  # Once it is made, a user may have added to it.
+            groups = {name: self.idata[name] for name in self.idata}
+            groups = {name: g.to_dataset() if isinstance(g, xr.DataTree) else g for name, g in groups.items()}
+        storage.write(path, self.model, self.panel, self.prior, self.findings, groups)
+
     def _notes(self) -> list[str]:
         notes = [f"{name}: {row.method} ({row.reason})" for name, row in self.methods.iterrows()]
         if self.settings["method"] in APPROXIMATE:
@@ -100,13 +116,25 @@ class Fit:
         found = f"{count or 'no'} finding{'s' * (count != 1)}"
         return f"Fit of a {self.model.dynamics} model to {len(self.panel)} waves of {len(self.panel.nodes)} nodes: {found}"
 
-    def _rounded(self) -> pd.DataFrame:
-        return self.summary().round({"ess": 0, "r_hat": 2}).round(3)
+    def _table(self, truth: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """The summary, after a column of true coefficients if the data were simulated."""
+        summary = self.summary()
+        if truth is not None:
+            values = coefficients(designs(self.model, self.panel), truth)
+            if any(len(rows) != 1 for rows in values.values()):
+                raise ModelError("truth has several rows. Give one vector for each component.")
+            summary.insert(0, "truth", [value for rows in values.values() for value in rows[0]])
+        return summary
+
+    def _rounded(self, truth: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        return self._table(truth).round({"r_hat": 2}).round(3).astype({"ess": int})
+
+    def _text(self, truth: Mapping[str, Any] | None = None) -> str:
+        findings = [textwrap.fill(str(found), 110, subsequent_indent="  ") for found in self.findings]
+        return "\n".join([self._title(), *findings, "", self._rounded(truth).to_string(), "", *self._notes()])
 
     def __repr__(self) -> str:
-        findings = [textwrap.fill(str(found), 110, subsequent_indent="  ") for found in self.findings]
-        parts = [self._title(), *findings, "", self._rounded().to_string(), "", *self._notes()]
-        return "\n".join(parts)
+        return self._text()
 
     def _repr_html_(self) -> str:
         def items(lines: Any) -> str:
@@ -114,3 +142,13 @@ class Fit:
 
         title = f"<p><b>{html.escape(self._title())}</b></p>"
         return title + items(self.findings) + self._rounded().to_html() + items(self._notes())
+
+
+def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
+    """Read a fit that `Fit.save` wrote. Nothing in the file is run as code.
+
+    Args:
+        path: The file.
+        model: The model that was fitted. It is needed only to simulate from terms of your own.
+    """
+    return Fit(**storage.read(path, model))

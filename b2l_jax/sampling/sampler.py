@@ -196,6 +196,15 @@ class Sampler:
         by_transition = [chains[at : at + num_batches] for at in range(0, len(chains), num_batches)]
         return Run(coef, values[..., :-2], values[..., -1], by_transition)
 
+    def state_counts(self, run: Run | None = None) -> Int[np.ndarray, "chain state"]:
+        """How many free dyads are in each state where a run ended, or else in the data."""
+        states = []
+        for place, (network, cells) in enumerate(zip(self.networks, self.cells, strict=True)):
+            batches = [batch.words for batch in run.chains[place]] if run else [jax.device_get(network.words)]
+            states.append(np.hstack([network.packing.state(words)[: cells.num_free] for words in batches]))
+        counts = (np.vstack(states)[..., None] == self.kernel.states).sum(0)
+        return counts[: len(run.coef)] if run else counts
+
     def networks_of(self, run: Run, transition: int) -> Int[np.ndarray, "chain node node"]:
         """The signed matrices where a run ended, over the transition's own nodes."""
         cells, packing = self.cells[transition], self.networks[transition].packing

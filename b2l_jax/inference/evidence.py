@@ -1,0 +1,195 @@
+"""The evidence of a model, and Bayes factors.
+
+A surface gives the likelihood up to a constant. The constant comes from thermodynamic integration along a
+ladder of coefficients, from the best model with independent dyads, whose likelihood is exact.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, softmax
+
+from b2l_jax.errors import ModelError
+from b2l_jax.inference import checks, importance
+from b2l_jax.inference.block import Block, blocks_of, refuse_curved
+from b2l_jax.inference.findings import Finding, warn
+from b2l_jax.inference.loglik import Normal, Points, Posterior, Vector, pseudo_likelihood
+from b2l_jax.inference.pooling import standard_error
+from b2l_jax.inference.replicas import NUM_REPLICAS
+from b2l_jax.inference.result import Fit
+from b2l_jax.inference.running import single_threaded_blas
+from b2l_jax.inference.surfaces import MAX_WORK, locate, refine
+from b2l_jax.model.components import cut
+from b2l_jax.sampling.devices import concurrently
+from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.summaries import generator
+
+
+class Evidence(NamedTuple):
+    """The log of the probability of the data under a model, and its Monte Carlo standard error."""
+
+    value: float
+    error: float
+
+
+def _independent_model(block: Block, name: str) -> tuple[Vector, float]:
+    """The best coefficients with every dependent term at 0, and the exact log-likelihood there."""
+    sampler, at = block.samplers[name], block.prior.slices[name]
+    dyadic = sampler.design.is_dyadic
+    exact = pseudo_likelihood(sampler, dependence=0.0)
+    exact = exact._replace(differences=exact.differences * dyadic[:, None])
+    coef = Posterior(block.prior, {name: exact}).laplace(np.zeros(block.prior.size)).mean[at] * dyadic
+    return coef, exact.derivatives(coef)[0]
+
+
+def _climb(sampler: Sampler, start: Vector, end: Vector, rng: np.random.Generator) -> Evidence:
+    """The log-likelihood at `end` less that at `start`: minus the integral of the expected differences."""
+    nodes, weights = np.polynomial.legendre.leggauss(NUM_REPLICAS)
+    heights, weights = (nodes + 1) / 2, weights / 2
+    rungs = start + heights[:, None] * (end - start)
+    run, slopes, length = None, np.zeros((0, NUM_REPLICAS)), 128
+    while True:
+        run = sampler.run(rungs, rng, length - len(slopes), previous=run, dependence=heights)
+        slopes = np.r_[slopes, (run.differences @ (end - start) + run.offsets).sum(0)]
+        stretches = slopes.reshape(8, -1, NUM_REPLICAS)[1:].mean(1)
+        means = stretches.mean(0)
+        noise = (stretches.var(0, ddof=1) @ weights**2) / len(stretches)
+        # Every other rung gives the integral again; a jump between rungs shows as a gap between the two.
+        gap = np.subtract(*(np.average(means[first::2], weights=weights[first::2]) for first in (0, 1))) / 2
+        error = np.sqrt(max(noise, gap**2))
+        if error < 0.04 or length >= 4096 or length * sampler.work > MAX_WORK / 50:
+            return Evidence(-float(means @ weights), float(error))
+        length *= 2
+
+
+def _block_evidence(block: Block, draws: Points, seed: int) -> tuple[Evidence, list[Finding]]:
+    rng = generator(seed, block.name, "evidence")
+    value, variance, found, pools = 0.0, 0.0, [], {}
+    centre = draws.mean(0)
+    if block.prior.size:
+        surfaces = refine(block, locate(block, rng, Normal.of(draws)), rng)
+        found, pools = checks.surface_error(block, surfaces), surfaces.pools
+        guess = surfaces.weighted.moments
+        weighted, centre = importance.weigh(surfaces.posterior, guess, 4000, rng), guess.mean
+        shifts = importance.variant_shifts(pools, block.prior.slices, np.r_[centre[None], weighted.points])
+        values = logsumexp(weighted.log_ratios[:, None] + shifts[1:] - shifts[0], axis=0) - np.log(
+            len(weighted.points)
+        )
+        value = values[0] - sum(
+            pools[name].surface.derivatives(block.split(centre)[name])[0] for name in pools
+        )
+        variance = standard_error(values) ** 2 + 2 * (
+            (softmax(weighted.log_ratios) ** 2).sum() - 1 / len(weighted.points)
+        )
+    for name, sampler in block.samplers.items():
+        if name in pools or not sampler.design.names:
+            # A component of offsets alone has no surface, and its pseudo-likelihood is not its likelihood.
+            if block.prior.size and name not in pools:
+                value -= block.pseudo.parts[name].derivatives(np.zeros(0))[0]
+            start, exact = _independent_model(block, name)
+            climb = _climb(sampler, start, block.split(centre)[name], rng)
+            value, variance = value + exact + climb.value, variance + climb.error**2
+    return Evidence(float(value), float(np.sqrt(variance))), found
+
+
+def _checked_blocks(fit: Any) -> list[Block]:
+    if not isinstance(fit, Fit):
+        raise ModelError(f"Expected a Fit, not {type(fit).__name__}. Make one with b2l.fit.")
+    if fit.model.convention == "bstergm":
+        raise ModelError(
+            "convention='bstergm' models two networks that do not determine the next wave, so it gives the panel "
+            "no probability, and has no evidence. Fit with the default convention."
+        )
+    for found in fit.findings:
+        if found.code == "degenerate":
+            raise ModelError(
+                f"{found.component} is degenerate, so its evidence cannot be found. Change its terms."
+            )
+    blocks = blocks_of(fit.model, fit.panel, fit.prior)
+    refuse_curved(blocks, "log_evidence")
+    if any(block.prior.is_flat.any() for block in blocks):
+        raise ModelError(
+            "A flat prior has no evidence: any constant would do. Fit again with a proper prior."
+        )
+    return blocks
+
+
+def log_evidence(fit: Fit, seed: int = 0) -> Evidence:
+    """The log marginal likelihood of a fit's model, totalled over its components.
+
+    It is the probability of the modelled dyads given the first wave, and depends strongly on the prior.
+    It runs simulations of its own, and takes about twice as long as the fit.
+    """
+    blocks, draws = _checked_blocks(fit), fit._draws()
+    with single_threaded_blas:
+        parts = concurrently(
+            [
+                partial(_block_evidence, block, np.hstack([draws[name] for name in block.samplers]), seed)
+                for block in blocks
+            ]
+        )
+    warn(one for _, found in parts for one in found)
+    return Evidence(
+        sum(part.value for part, _ in parts), float(np.linalg.norm([part.error for part, _ in parts]))
+    )
+
+
+def _modelled(fit: Fit) -> dict[tuple[str, Any], frozenset[Any]]:
+    """What a fit gives a probability to: for ties and for signs, in each wave, the dyads and their values."""
+    found: dict[tuple[str, Any], set[Any]] = {}
+    labels = np.array([repr(node) for node in fit.panel.nodes])
+    for component in cut(fit.model, fit.panel).values():
+        for transition in component.transitions:
+            tails, heads = np.nonzero(transition.free[0])
+            values, names = transition.observed[0, tails, heads], labels[transition.nodes]
+            rows = list(zip(names[tails].tolist(), names[heads].tolist(), values.tolist(), strict=True))
+            if component.layer != "sign":
+                found.setdefault(("ties", transition.label), set()).update((a, b, abs(y)) for a, b, y in rows)
+            if component.layer != "interaction":
+                found.setdefault(("signs", transition.label), set()).update(row for row in rows if row[2])
+    return {key: frozenset(rows) for key, rows in found.items() if rows}
+
+
+def _require_same_data(fits: Mapping[str, Fit]) -> None:
+    (first, one), *others = fits.items()
+    modelled = _modelled(one)
+    for name, other in others:
+        own = _modelled(other)
+        for part, what in enumerate(["layers", "waves"]):
+            mine, theirs = (sorted({key[part] for key in keys}, key=str) for keys in (modelled, own))
+            if mine != theirs:
+                raise ModelError(
+                    f"{first!r} and {name!r} do not model the same {what} ({mine} against {theirs}), so their "
+                    "evidences cannot be compared. Give both the same layers, and slice the panels to match."
+                )
+        if own != modelled or one.panel.directed != other.panel.directed:
+            raise ModelError(
+                f"{first!r} and {name!r} do not model the same dyads, so their evidences cannot be compared. "
+                "Fit both to the same nodes and ties, with the same processes."
+            )
+
+
+def compare(fits: Mapping[str, Fit], seed: int = 0) -> pd.DataFrame:
+    """Rank models of the same data by their evidence.
+
+    Args:
+        fits: Two or more fits, by name. They must model the same waves, dyads and layers.
+        seed: Fixes the simulations.
+
+    Returns:
+        A row for each, the best first: `log_evidence` and its `error`; `log_bayes_factor` and `bayes_factor`
+        against the best; and the model's `probability` if all were equally likely beforehand.
+    """
+    if not isinstance(fits, Mapping) or len(fits) < 2:
+        raise ModelError("compare takes a dict of two or more fits, such as {'a': fit_a, 'b': fit_b}.")
+    for fit in fits.values():
+        _checked_blocks(fit)
+    _require_same_data(fits)
+    rows = [log_evidence(fit, seed) for fit in fits.values()]
+    table = pd.DataFrame(rows, pd.Index(list(fits), name="model"), ["log_evidence", "error"])
+    table = table.sort_values("log_evidence", ascending=False)
+    table["log_bayes_factor"] = table.log_evidence - table.log_evidence.max()
+    return table.assign(bayes_factor=np.exp(table.log_bayes_factor), probability=softmax(table.log_evidence))
