@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from b2l_jax.analysis.mixing import measure_sweeps
 from b2l_jax.inference.findings import Finding
+from b2l_jax.inference.running import single_threaded_blas
 from b2l_jax.model.components import Component, Signs, view
 from b2l_jax.model.design import Design
 from b2l_jax.sampling.devices import concurrently, num_cores
@@ -88,7 +89,8 @@ def _first_signs(wave: Signs, rng: np.random.Generator) -> Signs:
 
 def batches(task: Callable[[int], T], num_draws: int) -> Iterator[T]:
     """The results of enough batches for `num_draws`, in order."""
-    yield task(0)
-    rest = range(1, -(-num_draws // BATCH))
-    for at in range(0, len(rest), num_cores()):
-        yield from concurrently([partial(task, batch) for batch in rest[at : at + num_cores()]])
+    numbers, size = range(-(-num_draws // BATCH)), num_cores()
+    for group in [numbers[:1], *(numbers[at : at + size] for at in numbers[1::size])]:
+        with single_threaded_blas:
+            results = concurrently([partial(task, number) for number in group])
+        yield from results

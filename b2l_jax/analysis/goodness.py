@@ -1,0 +1,207 @@
+"""Goodness of fit: the observed waves against waves simulated from the posterior."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Float
+
+from b2l_jax.analysis.mixing import measure_sweeps
+from b2l_jax.analysis.posterior import check_fit, interval
+from b2l_jax.analysis.stepping import Stepper, batches
+from b2l_jax.analysis.structure import structure
+from b2l_jax.errors import ModelError
+from b2l_jax.inference.findings import Finding, warn
+from b2l_jax.inference.result import Fit
+from b2l_jax.inference.running import single_threaded_blas
+from b2l_jax.model.components import Component, cut
+from b2l_jax.model.model import Model
+from b2l_jax.sampling.devices import concurrently
+from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.summaries import generator
+from b2l_jax.terms.formula import Formula
+from b2l_jax.terms.setting import Transition, whole
+
+SUM = "sum"
+# The observed value and then each simulated one, for each transition.
+Values = Float[np.ndarray, "draw+1 transition level"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GoodnessOfFit:
+    """Observed values beside their posterior predictive distributions.
+
+    Both tables have the columns `observed`, `mean`, `2.5%`, `97.5%`, `difference` (mean less observed) and
+    `p`, the two-sided tail probability. A `transition` is a later wave's label, or `"sum"` for all together.
+
+    Attributes:
+        statistics: The model's own statistics, by component, transition and term.
+        structure: What it was not fitted to, by feature, transition and level.
+    """
+
+    statistics: pd.DataFrame
+    structure: pd.DataFrame
+
+    def __repr__(self) -> str:
+        outside = (self.structure["p"] < 0.05).groupby("feature", sort=False).agg(["sum", "size"])
+        lines = [f"  {name}: {row['sum']} of {row['size']}" for name, row in outside.iterrows()]
+        heading = ["", "Counts in .structure with p below 0.05"] * bool(lines)
+        return "\n".join([self.statistics.round(3).to_string(), *heading, *lines])
+
+
+def gof(fit: Fit, formula: str | Formula | None = None, num_draws: int = 256, seed: int = 0) -> GoodnessOfFit:
+    """Simulate each transition from its observed past at posterior draws, and compare with the data.
+
+    The model's statistics are simulated for each component alone, as it was fitted. They also become the
+    group `posterior_predictive` of `fit.idata`. Degrees, shared partners and triangles are counted on whole
+    simulated waves. Missing dyads, and whatever the model leaves out, keep their values.
+
+    Args:
+        fit: The fit.
+        formula: Further terms to count on the whole waves, written as for `joint=`, or as for
+            `interaction=` if the model draws no signs. They become the feature `"formula"`.
+        num_draws: How many posterior draws to use, rounded up to the same number from each chain.
+        seed: Fixes the result.
+    """
+    check_fit(fit)
+    components, drawn = cut(fit.model, fit.panel), _drawable(fit.model)
+    if formula is not None and not drawn:
+        raise ModelError(
+            "convention='bstergm' defines no whole wave to count a formula on. Leave formula out."
+        )
+    signed = any(not name.startswith("interaction") for name in drawn)
+    waves = _whole_waves(fit, "joint" if signed else "interaction", "edges" if formula is None else formula)
+    posterior = _thinned(fit._groups["posterior"], whole("num_draws", num_draws, 1))
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    coef = {name: posterior[name].values.reshape(count, posterior[name].shape[2]) for name in components}
+
+    tasks = [partial(_own_statistics, components[name], coef[name], seed) for name in components]
+    own, predictive, findings = {}, {}, {}
+    for (name, component), (values, found) in zip(components.items(), concurrently(tasks), strict=True):
+        own[name] = _table(values, waves.labels, component.design.names, "term", component.design.is_decay)
+        dims = ("chain", "draw", "transition", f"{name}_term")
+        predictive[name] = dims, values[1:].reshape(*posterior[name].shape[:2], *values.shape[1:])
+        findings |= {each.component: each for each in found}
+
+    features = {}
+    if drawn:
+        size = max(len(transition.nodes) for transition in waves.transitions)
+        stepper = Stepper({name: components[name].design for name in drawn}, coef, size, seed)
+        simulated = [_simulated_waves(stepper, transition, count) for transition in waves.transitions]
+        features = _structure_tables(simulated, waves, signed)
+        if formula is not None:
+            features["formula"] = _formula_table(simulated, waves)
+        findings |= stepper.findings
+
+    coords = {**fit._groups["observed_data"].coords, "chain": posterior["chain"], "draw": posterior["draw"]}
+    _keep(fit, xr.Dataset(predictive, coords))
+    warn(findings.values())
+    nothing = {"none": next(iter(own.values())).iloc[:0].rename_axis(["transition", "level"])}
+    return GoodnessOfFit(
+        pd.concat(own, names=["component"]), pd.concat(features or nothing, names=["feature"])
+    )
+
+
+def _drawable(model: Model) -> list[str]:
+    """The components that make up a whole wave. Signs are among them only if every drawn tie gets one."""
+    ties = [name for name in model.formulas if name.startswith("interaction")]
+    has_signs = all(name.replace("interaction", "sign") in model.formulas for name in ties)
+    return list(model.formulas) if has_signs and model.convention == "paper" else ties
+
+
+def _whole_waves(fit: Fit, layer: str, formula: str | Formula) -> Component:
+    """The fit's transitions, uncut, with `formula` as their terms."""
+    dynamics = "static" if fit.model.dynamics == "static" else "markov"
+    return cut(Model(**{layer: formula}, dynamics=dynamics, order=fit.model.order), fit.panel)[layer]
+
+
+def _thinned(posterior: xr.Dataset, num_draws: int) -> xr.Dataset:
+    length = posterior.sizes["draw"]
+    count = min(-(-num_draws // posterior.sizes["chain"]), length)
+    return posterior.isel(draw=np.arange(count) * length // count)
+
+
+def _own_statistics(
+    component: Component, coef: Float[np.ndarray, "draw term"], seed: int
+) -> tuple[Values, list[Finding]]:
+    sampler, rng = Sampler(component), generator(seed, "gof", component.name)
+    sweeps, found = measure_sweeps(sampler, coef, rng)
+    run = sampler.run(coef, rng, thin=sweeps)
+    if component.design.is_curved:  # Measure at the starting decays, as observed_data does.
+        run = sampler.run(np.tile(component.design.start, (len(coef), 1)), rng, thin=0, previous=run)
+    observed = sampler.statistics()
+    return np.concatenate([observed[None], observed + run.differences[:, 0].swapaxes(0, 1)]), found
+
+
+def _simulated_waves(stepper: Stepper, transition: Transition, count: int) -> np.ndarray:
+    """The observed wave, then the simulated ones."""
+    return np.concatenate([transition.observed, *batches(partial(stepper.step, transition), count)])[
+        : count + 1
+    ]
+
+
+def _structure_tables(
+    simulated: Sequence[np.ndarray], waves: Component, signed: bool
+) -> dict[str, pd.DataFrame]:
+    rows = defaultdict(list)
+    with single_threaded_blas:
+        for wave in chain.from_iterable(zip(*simulated, strict=True)):
+            for feature, counts in structure(wave, waves.directed, signed).items():
+                rows[feature].append(counts)
+    tables = {}
+    for feature, listed in rows.items():
+        levels = list(max(listed, key=len))
+        values = np.array([[counts.get(level, 0) for level in levels] for counts in listed], float)
+        shape = (len(simulated[0]), len(simulated), len(levels))
+        tables[feature] = _table(values.reshape(shape), waves.labels, levels, "level")
+    return tables
+
+
+def _formula_table(simulated: Sequence[np.ndarray], waves: Component) -> pd.DataFrame:
+    fixed = [replace(transition, free=np.zeros_like(transition.free)) for transition in waves.transitions]
+    transitions = tuple(
+        replace(transition, observed=wave[None])
+        for stack in zip(*simulated, strict=True)
+        for transition, wave in zip(fixed, stack, strict=True)
+    )
+    values = Sampler(replace(waves, transitions=transitions)).statistics()
+    values = values.reshape(len(simulated[0]), len(simulated), -1)
+    return _table(values, waves.labels, waves.design.names, "level", waves.design.is_decay)
+
+
+def _table(
+    values: Values,
+    labels: Sequence[Hashable],
+    levels: Sequence[str],
+    name: str,
+    skipped: np.ndarray | bool = False,
+) -> pd.DataFrame:
+    values = np.concatenate([values.sum(1, keepdims=True), values], axis=1)
+    observed, simulated = values[0].ravel(), values[1:].reshape(len(values) - 1, -1)
+    # Weighted statistics that are equal may differ by rounding.
+    gap = np.where(np.isclose(simulated, observed, rtol=1e-6, atol=1e-4), 0, simulated - observed)
+    tail = (np.minimum((gap >= 0).sum(0), (gap <= 0).sum(0)) + 1) / len(values)
+    columns = {
+        "observed": observed,
+        **interval(simulated),
+        "difference": gap.mean(0),
+        "p": np.minimum(2 * tail, 1),
+    }
+    transitions = pd.Index([SUM, *labels], tupleize_cols=False)
+    codes = np.indices(values.shape[1:]).reshape(2, -1)
+    index = pd.MultiIndex([transitions, list(levels)], codes, names=["transition", name])
+    return pd.DataFrame(columns, index)[~np.broadcast_to(skipped, values.shape[1:]).ravel()]
+
+
+def _keep(fit: Fit, predictive: xr.Dataset) -> None:
+    """Add the group to the fit, and to its ArviZ data if that has been made already."""
+    fit._groups["posterior_predictive"] = predictive
+    if isinstance(idata := vars(fit).get("idata"), xr.DataTree):
+        idata["posterior_predictive"] = xr.DataTree(predictive)
+    elif idata is not None:
+        idata.extend(type(idata)(posterior_predictive=predictive), join="right")

@@ -1,0 +1,225 @@
+"""Coefficients as probabilities: for one dyad described by its change statistics, or over the real dyads."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from b2l_jax.analysis.posterior import check_fit, interval, shuffled_draws
+from b2l_jax.data import Panel
+from b2l_jax.errors import ModelError, choices
+from b2l_jax.inference.result import Fit
+from b2l_jax.model.components import Component, coefficients, cut
+from b2l_jax.model.model import Model
+from b2l_jax.network import NEG, NONE, POS, is_in
+from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.terms.setting import Column, flag, number
+from b2l_jax.terms.statistics import Degrees, Dyadic, Partners, Reciprocity, Statistic
+
+# An average passes over every free dyad for each draw, so it takes no more draws than an interval needs.
+AVERAGED_DRAWS = 500
+
+Coef = Float[np.ndarray, "draw term"]
+Rows = dict[tuple[str, str, str], Float[np.ndarray, " draw"]]
+
+
+class Chance(NamedTuple):
+    value: Float[np.ndarray, " row"]
+    mean_slope: Float[np.ndarray, " state"]  # in each state's log odds, averaged over the rows
+
+
+def effects(
+    fit: Fit | Model,
+    at: Mapping[str, float] | None = None,
+    *,
+    average: bool = False,
+    panel: Panel | None = None,
+    coef: Mapping[str, Any] | None = None,
+) -> pd.DataFrame:
+    """The probability of a tie, of a positive sign given a tie, and of both, with credible intervals.
+
+    They are conditional on the rest of the network. At `baseline` every change statistic is 0, apart from
+    those that are the same for all dyads, such as that of `edges`. A term's row sets its own to 1, in each
+    layer that has the term.
+
+    Args:
+        fit: A fit, or a model together with `panel` and `coef`.
+        at: Change statistics by term. The row `at`, which sets them all at once, replaces the terms' rows.
+        average: Give average marginal effects instead: the slope of each probability in a term's change
+            statistic, averaged over the real free dyads.
+        panel: With a model, the data that give the terms their levels.
+        coef: With a model, each component's vector, dict by term, or rows of draws.
+
+    Returns:
+        The `mean`, `2.5%` and `97.5%`, by process, term and quantity. The quantities are `tie`,
+        `positive_given_tie` and `positive`, as far as the model has them.
+    """
+    if flag("average", average) and at is not None:
+        raise ModelError(
+            "An average is taken at the real dyads' change statistics. Give at= or average=, not both."
+        )
+    if isinstance(fit, Model):
+        if panel is None or coef is None:
+            raise ModelError(
+                "A model needs its data and coefficients: effects(model, panel=panel, coef={...})."
+            )
+        components = cut(fit, panel)
+        draws = coefficients({name: component.design for name, component in components.items()}, coef)
+        if len({len(rows) for rows in draws.values()} - {1}) > 1:
+            raise ModelError(
+                "The components of coef have unequal numbers of rows. Give each one row for each draw."
+            )
+    else:
+        check_fit(fit)
+        if panel is not None or coef is not None:
+            raise ModelError("A fit has its own panel and coefficients. Leave them out, or pass fit.model.")
+        components = cut(fit.model, fit.panel)
+        draws = shuffled_draws(fit, AVERAGED_DRAWS, 0) if average else fit._draws()
+    rows = _averages(components, draws) if average else _scenarios(components, draws, at)
+    index = pd.MultiIndex.from_tuples(list(rows), names=["process", "term", "quantity"])
+    return pd.DataFrame([interval(values) for values in rows.values()], index)
+
+
+def _process(name: str) -> str:
+    return name.partition("_")[2] or "wave"
+
+
+class Dyad:
+    """One imagined free dyad of a component."""
+
+    def __init__(self, component: Component, coef: Coef) -> None:
+        design = component.design
+        self.component = component
+        self.coef = dict(zip(design.names, coef.T, strict=True))
+        self.coef |= {column.name: np.full(len(coef), column.offset) for column in design.offsets}
+        self.columns = {c.name: c for c in design.columns + design.offsets if c.decay_slot is None}
+        self.units = {name: _unit(component, column) for name, column in self.columns.items()}
+        steady = {name: _steady_change(component, column) for name, column in self.columns.items()}
+        self.baseline = {name: change for name, change in steady.items() if change is not None}
+        self.varying = [name for name in design.names if name in self.columns and name not in self.baseline]
+
+    def quantities(self, values: Mapping[str, float]) -> dict[str, Float[np.ndarray, " draw"]]:
+        changes = self.baseline | {
+            name: value * self.units[name] for name, value in values.items() if name in self.units
+        }
+        log_odds = np.zeros((1, len(self.component.states)))
+        for name, change in changes.items():
+            log_odds = log_odds + np.outer(self.coef[name], change)
+        return {name: chance.value for name, chance in _quantities(self.component, log_odds).items()}
+
+
+def _scenarios(components: Mapping[str, Component], draws: Mapping[str, Coef], at: Any) -> Rows:
+    dyads = [Dyad(component, draws[name]) for name, component in components.items()]
+    given = None if at is None else _checked(at, dyads)
+    rows = {}
+    for process in dict.fromkeys(map(_process, components)):
+        layers = [dyad for dyad in dyads if _process(dyad.component.name) == process]
+        cases = (
+            {term: {term: 1.0} for dyad in layers for term in dyad.varying}
+            if given is None
+            else {"at": given}
+        )
+        for label, values in ({"baseline": {}} | cases).items():
+            found = {name: chance for dyad in layers for name, chance in dyad.quantities(values).items()}
+            if len(layers) == 2:
+                found["positive"] = found["tie"] * found["positive_given_tie"]
+            rows |= {(process, label, name): chance for name, chance in found.items()}
+    return rows
+
+
+def _checked(at: Any, dyads: list[Dyad]) -> dict[str, float]:
+    """`at` by the terms' labels. A term may also go by its text in the formula, or by its bare name."""
+    if not isinstance(at, Mapping):
+        raise ModelError(
+            f"at must be a dict of change statistics by term, such as {{'edges': 1}}, not {at!r}."
+        )
+    columns = [column for dyad in dyads for column in dyad.columns.values()]
+    labels, checked = dict.fromkeys(column.name for column in columns), {}
+    for key, value in at.items():
+        found = {key} if key in labels else {column.name for column in columns if key in column.aliases}
+        if len(found) != 1:
+            problem = "several terms" if found else "no term of the model"
+            raise ModelError(f"at names {key!r}, which is {problem}. {choices(key, sorted(found) or labels)}")
+        checked[found.pop()] = number(f"at[{key!r}]", value)
+    return checked
+
+
+def _steady_change(component: Component, column: Column) -> Float[np.ndarray, " state"] | None:
+    """A dyadic column's change statistic in each state, if that is the same for every free dyad."""
+    parts = [(weight, part) for weight, part in column.parts if isinstance(part, Dyadic)]
+    if len(parts) < len(column.parts):
+        return None
+    changes, any_free = [], any(transition.free.any() for transition in component.transitions)
+    for transition in component.transitions:
+        tails, heads = np.nonzero(transition.free[0] if any_free else 1 - np.eye(len(transition.nodes)))
+        change = np.zeros((len(tails), len(component.states)))
+        for weight, part in parts:
+            values = np.ravel(component.design.covariates[part.slot](transition, tails, heads))
+            change += weight * np.outer(values, is_in(np.array(component.states), part.ties))
+        changes.append(column.scale(transition) * (change - change[:, :1]))
+    distinct = np.unique(np.concatenate(changes), axis=0)
+    return distinct[0] if len(distinct) == 1 else None
+
+
+def _unit(component: Component, column: Column) -> Float[np.ndarray, " state"]:
+    """A change statistic of 1, as what each state adds. Of three states, it falls on the ties counted."""
+    if len(component.states) == 2:
+        return np.array([0.0, 1.0])
+    return np.array(
+        [any(_counts(part, state) for _, part in column.parts) for state in component.states], float
+    )
+
+
+def _counts(statistic: Statistic, state: int) -> bool:
+    match statistic:
+        case Degrees():
+            return is_in(state, statistic.star.ties)
+        case Partners() if NONE in statistic.base:
+            return is_in(state, statistic.path.first | statistic.path.second)
+        case Partners():
+            return state in statistic.base
+        case Reciprocity():
+            return is_in(state, statistic.sent)
+    return is_in(state, getattr(statistic, "ties", None) or POS)
+
+
+def _quantities(component: Component, log_odds: Float[np.ndarray, "row state"]) -> dict[str, Chance]:
+    """Each probability that a component gives."""
+    states = np.array(component.states)
+
+    def chance(event: np.ndarray, given: np.ndarray) -> Chance:
+        kept = np.where(given, log_odds, -np.inf)
+        weights = np.exp(kept - kept.max(1, keepdims=True))
+        shares = weights / weights.sum(1, keepdims=True)
+        value = shares @ event
+        return Chance(value, (shares * (event - value[:, None])).mean(0))
+
+    tied, positive, always = states != NONE, states == POS, np.ones(len(states), bool)
+    found = {"tie": chance(tied, always)} if NONE in states else {}
+    found |= {"positive_given_tie": chance(positive, tied)} if NEG in states else {}
+    return found | ({"positive": chance(positive, always)} if len(states) == 3 else {})
+
+
+def _averages(components: Mapping[str, Component], draws: Mapping[str, Coef]) -> Rows:
+    rows = {}
+    for name in sorted(components, key=_process):
+        sampler, dyad = Sampler(components[name]), Dyad(components[name], draws[name])
+        if not sampler.num_free:
+            continue
+        slopes = defaultdict(list)
+        for coef in draws[name]:
+            changes = _changes_at(sampler, coef) if sampler.design.is_curved else sampler.changes
+            for quantity, chance in _quantities(components[name], changes @ np.r_[coef, 1, 1]).items():
+                slopes[quantity].append(chance.mean_slope)
+        for term, quantity in product(dyad.varying, slopes):
+            rows[_process(name), term, quantity] = dyad.coef[term] * (slopes[quantity] @ dyad.units[term])
+    return rows
+
+
+def _changes_at(sampler: Sampler, coef: Float[np.ndarray, " term"]) -> Float[np.ndarray, "dyad state term+2"]:
+    parts = zip(sampler.observe(coef), sampler.cells, sampler.loadings, strict=True)
+    return np.concatenate([change[: cells.num_free] @ loadings.T for (_, change), cells, loadings in parts])

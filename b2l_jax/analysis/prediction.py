@@ -1,0 +1,170 @@
+"""The chance of each dyad's state in a coming wave, and how well it foretells a real one."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jaxtyping import Bool, Float, Int
+
+from b2l_jax.analysis.posterior import check_fit, shuffled_draws
+from b2l_jax.analysis.simulation import Future
+from b2l_jax.analysis.stepping import batches
+from b2l_jax.data import Panel
+from b2l_jax.data.codes import UNKNOWN
+from b2l_jax.data.labels import index_of, text
+from b2l_jax.errors import DataError, ModelError
+from b2l_jax.inference.findings import warn
+from b2l_jax.inference.result import Fit
+from b2l_jax.model.components import filled
+from b2l_jax.sampling.sampler import BATCH
+from b2l_jax.terms.setting import whole
+
+STATES = np.array([-1, 0, 1])
+MAX_ERROR = 0.01
+# Enough for a probability of one half, the hardest to pin down.
+MAX_DRAWS = int(0.25 / MAX_ERROR**2) + 1
+# With fewer, a rare state could go unseen and its error pass for zero.
+MIN_DRAWS = 512
+
+
+def tie_probabilities(fit: Fit, steps: int = 1, seed: int = 0) -> xr.DataArray:
+    """The posterior predictive probability of each state of each dyad, `steps` waves after the last.
+
+    It draws waves until every Monte Carlo error is below 0.01. One more draw is shared among the
+    states, so that none has probability 0.
+
+    Args:
+        fit: The fit.
+        steps: How far ahead.
+        seed: Fixes the result.
+
+    Returns:
+        An array `[source, target, state]` over the nodes of the last wave, with NaN on the diagonal. The
+        states are -1, 0 and 1, or 0 and 1 (a tie of either sign) if the model has no signs. Its
+        attributes give `num_draws` and the largest Monte Carlo `error`.
+    """
+    coef = shuffled_draws(fit, MAX_DRAWS + BATCH, seed)
+    future = Future(fit.model, fit.panel, coef, steps, seed)
+    states, size = STATES if future.stepper.is_signed else STATES[1:], len(future.nodes)
+    counts, num_draws = np.zeros((size, size, len(states))), 0
+    for waves in batches(future.batch, MAX_DRAWS):
+        counts += (waves[:, -1, :, :, None] == states).sum(0)
+        num_draws += len(waves)
+        shares = _shares(counts)
+        error = float(np.sqrt((shares * (1 - shares)).max() / num_draws))
+        if error < MAX_ERROR and num_draws >= MIN_DRAWS:
+            break
+    warn(future.stepper.findings.values())
+    shares[np.diag_indices(size)] = np.nan
+    nodes = pd.Index([fit.panel.nodes[at] for at in future.nodes], tupleize_cols=False)
+    coords = [("source", nodes), ("target", nodes), ("state", states)]
+    attrs = {"steps": steps, "num_draws": num_draws, "error": error}
+    return xr.DataArray(shares, coords, name="probability", attrs=attrs)
+
+
+def score_forecast(fit: Fit, held_out: Panel, probabilities: xr.DataArray | None = None) -> pd.DataFrame:
+    """Score a forecast against a wave that the fit has not seen, beside a baseline.
+
+    The baseline gives each dyad the frequencies with which its state led to each other state in the
+    fitted panel's last transition. Dyads count if the held-out wave observes them and the fit forecasts them.
+
+    Args:
+        fit: The fit.
+        held_out: A panel of one wave, such as `panel[3]`. Nodes are matched by label.
+        probabilities: A result of `tie_probabilities`. By default that for the next wave.
+
+    Returns:
+        The rows `model` and `baseline`. The columns are the mean `log_score` (higher is better), the mean
+        `brier` score summed over states (lower is better), the area under the ROC curve of each state
+        against the rest, and the number of `dyads`.
+    """
+    check_fit(fit)
+    _check_held_out(fit.panel, held_out)
+    probabilities = tie_probabilities(fit) if probabilities is None else probabilities
+    if (
+        getattr(probabilities, "dims", None) != ("source", "target", "state")
+        or "steps" not in probabilities.attrs
+    ):
+        raise ModelError(
+            "probabilities must be a result of b2l.tie_probabilities. Give one, or leave it out."
+        )
+    nodes, states = list(probabilities.indexes["source"]), probabilities["state"].values
+    past, outcome = fit.panel.select(nodes=nodes), _observed(held_out, nodes)
+    scored = (outcome != UNKNOWN) & ~np.eye(len(nodes), dtype=bool)
+    scored = scored if past.directed else np.triu(scored)
+    if not scored.any():
+        raise DataError(
+            "The held-out wave observes no dyad of the forecast. Give its nodes the fit's labels."
+        )
+    chain = np.linalg.matrix_power(
+        _frequencies(fit.panel, states), whole("steps", probabilities.attrs["steps"], 1)
+    )
+    forecasts = {
+        "model": probabilities.values[scored],
+        "baseline": chain[_places(filled(past)[-1], states)[scored]],
+    }
+    happened = _places(outcome[scored], states)[:, None] == np.arange(len(states))
+    rows = {name: _scores(chances, happened) for name, chances in forecasts.items()}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("forecast")
+
+
+def _check_held_out(fitted: Panel, held_out: Panel) -> None:
+    if not isinstance(held_out, Panel) or len(held_out) != 1:
+        raise DataError("held_out must be a panel of one wave. Take it by position, such as panel[3].")
+    if held_out.directed and not fitted.directed:
+        raise DataError(
+            "The held-out wave is directed, and the fit is not. Use held_out.to_undirected(rule)."
+        )
+    # The label alone proves nothing, as every panel made from arrays has a wave 0.
+    if any(
+        text(wave) == text(held_out.waves[0]) and fitted[at] == held_out
+        for at, wave in enumerate(fitted.waves)
+    ):
+        raise DataError(
+            f"Wave {held_out.waves[0]!r} was fitted, so it is not held out. Fit the waves before it."
+        )
+
+
+def _observed(held_out: Panel, nodes: Sequence[Hashable]) -> Int[np.ndarray, "node node"]:
+    """The held-out codes on these nodes; unknown for a node that it lacks."""
+    index = index_of(held_out.nodes, "The held-out nodes")
+    places = [index.get(text(node), -1) for node in nodes]
+    return np.pad(held_out.codes[0], (0, 1), constant_values=UNKNOWN)[np.ix_(places, places)]
+
+
+def _shares(counts: Float[np.ndarray, "*row state"]) -> Float[np.ndarray, "*row state"]:
+    return (counts + 1 / counts.shape[-1]) / (counts.sum(-1, keepdims=True) + 1)
+
+
+def _places(signs: np.ndarray, states: Int[np.ndarray, " state"]) -> np.ndarray:
+    return signs + 1 if len(states) == 3 else abs(signs)
+
+
+def _frequencies(panel: Panel, states: Int[np.ndarray, " state"]) -> Float[np.ndarray, "state state"]:
+    """The last transition's table. A panel of one wave has none, and gives that wave's frequencies."""
+    before, after = panel.codes[max(len(panel) - 2, 0)], panel.codes[-1]
+    known = (before != UNKNOWN) & (after != UNKNOWN) & ~np.eye(len(after), dtype=bool)
+    known = known if panel.directed else np.triu(known)
+    counts = np.zeros((len(states), len(states)))
+    np.add.at(counts, (_places(before[known], states), _places(after[known], states)), 1)
+    return _shares(counts if len(panel) > 1 else np.broadcast_to(counts.sum(0), counts.shape))
+
+
+def _scores(
+    chances: Float[np.ndarray, "dyad state"], happened: Bool[np.ndarray, "dyad state"]
+) -> dict[str, float]:
+    names = {0: "negative", 1: "none", 2: "positive"} if chances.shape[1] == 3 else {1: "tie"}
+    return {
+        "log_score": np.log(chances[happened]).mean(),
+        "brier": ((chances - happened) ** 2).sum(1).mean(),
+        **{f"auc_{name}": _auc(chances[:, at], happened[:, at]) for at, name in names.items()},
+        "dyads": len(chances),
+    }
+
+
+def _auc(chances: Float[np.ndarray, " dyad"], happened: Bool[np.ndarray, " dyad"]) -> float:
+    hits, misses = happened.sum(), (~happened).sum()
+    if not (hits and misses):
+        return np.nan
+    return (pd.Series(chances).rank()[happened].sum() - hits * (hits + 1) / 2) / (hits * misses)

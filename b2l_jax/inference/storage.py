@@ -1,0 +1,207 @@
+"""A fit's parts in one netCDF file. docs/saving.md describes the format."""
+
+import json
+import os
+import shutil
+import uuid
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from b2l_jax.data import Panel
+from b2l_jax.errors import B2LWarning, DataError, ModelError
+from b2l_jax.inference.encoding import Unstorable, decode_label, decode_prior, encode_label, encode_prior
+from b2l_jax.inference.findings import Finding
+from b2l_jax.model.components import lags
+from b2l_jax.model.model import Model
+from b2l_jax.terms.formula import Formula
+from b2l_jax.terms.parser import as_formula
+from b2l_jax.terms.setting import Column, Setting
+
+FORMAT_VERSION = 1
+OWN_GROUP = "b2l_jax"
+
+Place = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, repr=False)
+class UnsavedFormula(Formula):
+    """Stands for a formula with a user's own term, which is code and so is saved by name only."""
+
+    text: str
+
+    def _columns(self, setting: Setting) -> list[Column]:
+        raise ModelError(
+            f"{self.text} has a term of your own, which a file cannot hold. Use b2l.load(path, model=model)."
+        )
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+@contextmanager
+def replacing(path: Place) -> Iterator[Path]:
+    """A file to write, which takes the place of `path` only once it is whole."""
+    path = Path(path).expanduser().resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {path.parent}. Make it first.")
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write(
+    path: Place,
+    model: Model,
+    panel: Panel,
+    prior: Any,
+    findings: Sequence[Finding],
+    groups: Mapping[str, xr.Dataset],
+) -> None:
+    notes, lost = [], set[str]()
+    try:
+        stored_prior = encode_prior(prior)
+    except Unstorable as error:
+        stored_prior = {"unsaved": str(error)}
+        notes.append(f"The prior is not saved, because {error}. The draws are. Keep the code that makes it.")
+    if any(isinstance(_formula(str(formula)), UnsavedFormula) for formula in model.formulas.values()):
+        notes.append(
+            "Terms of your own are saved by name only. To use them, call b2l.load(path, model=model)."
+        )
+    own, labels = _encode_panel(panel, lost)
+    if lost:
+        notes.append(f"Labels of the type {' and '.join(sorted(lost))} are saved as text.")
+    records = {"model": model._arguments(), "prior": stored_prior, "findings": list(map(asdict, findings))}
+    own.attrs = {"format_version": FORMAT_VERSION} | {
+        name: json.dumps(record) for name, record in (records | {"panel": labels}).items()
+    }
+    tree = xr.DataTree.from_dict(
+        {name: _with_plain_labels(group) for name, group in groups.items()} | {OWN_GROUP: own}
+    )
+    packed = {name: {"zlib": True, "fletcher32": True} for name in own.data_vars}
+    with replacing(path) as draft:
+        tree.to_netcdf(draft, engine="h5netcdf", encoding={f"/{OWN_GROUP}": packed})
+    for note in notes:
+        warnings.warn(note, B2LWarning, stacklevel=3)
+
+
+def read(path: Place, model: Model | None) -> dict[str, Any]:
+    """The fields of a `Fit`."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise DataError(f"There is no file {path}. Give the path that fit.save wrote.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            groups = {name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()}
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise DataError(
+            f"{path} is not a saved fit, or is damaged ({error}). Give a file that fit.save wrote."
+        ) from error
+    own = groups.pop(OWN_GROUP, None)
+    if own is None or "posterior" not in groups:
+        raise DataError(f"{path} was not written by fit.save. Open it with arviz.from_netcdf.")
+    if (version := own.attrs.get("format_version")) != FORMAT_VERSION:
+        raise DataError(
+            f"{path} has format {version}, and this release reads {FORMAT_VERSION}. Upgrade b2l-jax."
+        )
+    try:
+        saved, panel = _decode_model(json.loads(own.attrs["model"])), _decode_panel(own)
+        prior = decode_prior(json.loads(own.attrs["prior"]))
+        findings = [
+            Finding(**row | {"terms": tuple(row["terms"])}) for row in json.loads(own.attrs["findings"])
+        ]
+    except (ValueError, KeyError, TypeError) as error:
+        raise DataError(
+            f"{path} is damaged ({error!r}). arviz.from_netcdf may still read its draws."
+        ) from error
+    if model is not None and model != saved:
+        raise ModelError(f"model= is not the model that was fitted. Give this one:\n{saved}")
+    transitions = pd.Index(panel.waves[lags(saved) :], tupleize_cols=False)
+    for name in ("observed_data", "posterior_predictive"):
+        if name in groups and groups[name].sizes.get("transition") == len(transitions):
+            groups[name] = groups[name].assign_coords(transition=transitions)
+    return {"model": model or saved, "panel": panel, "prior": prior, "findings": findings, "_groups": groups}
+
+
+def _with_plain_labels(group: xr.Dataset) -> xr.Dataset:
+    """netCDF has no place for labels such as tuples, so they are written as text."""
+    odd = [
+        name for name, index in group.coords.items() if index.ndim == 1 and index.dtype.kind not in "iufUM"
+    ]
+    return group.assign_coords({name: (group[name].dims, list(map(str, group[name].values))) for name in odd})
+
+
+def _formula(text: str) -> Formula:
+    try:
+        return as_formula(text)
+    except ModelError:
+        return UnsavedFormula(text)
+
+
+def _decode_model(arguments: dict[str, Any]) -> Model:
+    for layer in {"interaction", "sign", "joint"} & set(arguments):
+        given = arguments[layer]
+        by_process = isinstance(given, dict)
+        arguments[layer] = (
+            {key: _formula(text) for key, text in given.items()} if by_process else _formula(given)
+        )
+    return Model(**arguments)
+
+
+def _encode_panel(panel: Panel, lost: set[str]) -> tuple[xr.Dataset, dict[str, Any]]:
+    arrays = xr.Dataset({"codes": (("wave", "source", "target"), panel.codes)})
+    arrays["present"] = ("wave", "source"), panel.present
+    for place, values in enumerate(panel.dyad_attrs.values()):
+        steady = values.strides[0] == 0
+        arrays[f"dyad_attr_{place}"] = (
+            (("source", "target"), values[0]) if steady else (arrays.codes.dims, values)
+        )
+
+    def encoded(labels: Any) -> list[Any]:
+        return [encode_label(label, lost) for label in labels]
+
+    return arrays, {
+        "nodes": encoded(panel.nodes),
+        "waves": encoded(panel.waves),
+        "directed": bool(panel.directed),
+        "node_attrs": {name: list(map(encoded, values)) for name, values in panel.node_attrs.items()},
+        "dyad_attrs": list(panel.dyad_attrs),
+        "notes": panel.notes,
+    }
+
+
+def _decode_panel(arrays: xr.Dataset) -> Panel:
+    labels, codes = json.loads(arrays.attrs["panel"]), arrays["codes"].values
+
+    def table(rows: list[list[Any]]) -> np.ndarray:
+        return np.stack([np.fromiter(map(decode_label, row), object) for row in rows])
+
+    return Panel(
+        codes=codes,
+        present=arrays["present"].values,
+        nodes=decode_label(labels["nodes"]),
+        waves=decode_label(labels["waves"]),
+        directed=labels["directed"],
+        node_attrs={name: table(rows) for name, rows in labels["node_attrs"].items()},
+        dyad_attrs={
+            name: np.broadcast_to(arrays[f"dyad_attr_{place}"].values, codes.shape)
+            for place, name in enumerate(labels["dyad_attrs"])
+        },
+        notes=tuple(labels["notes"]),
+    )
