@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from b2l_jax.analysis.mixing import measure_sweeps
 from b2l_jax.analysis.posterior import check_fit, interval
 from b2l_jax.analysis.stepping import Stepper, batches
 from b2l_jax.analysis.structure import structure
-from b2l_jax.errors import ModelError
+from b2l_jax.errors import DataError, ModelError
 from b2l_jax.inference.findings import Finding, warn
 from b2l_jax.inference.result import Fit
 from b2l_jax.inference.running import single_threaded_blas
@@ -69,6 +70,10 @@ def gof(fit: Fit, formula: str | Formula | None = None, num_draws: int = 256, se
         seed: Fixes the result.
     """
     check_fit(fit)
+    if SUM in fit.panel.waves:
+        raise DataError(
+            f"A wave is labelled {SUM!r}, which gof keeps for the sum over transitions. Rename it."
+        )
     components, drawn = cut(fit.model, fit.panel), _drawable(fit.model)
     if formula is not None and not drawn:
         raise ModelError(
@@ -81,7 +86,7 @@ def gof(fit: Fit, formula: str | Formula | None = None, num_draws: int = 256, se
     coef = {name: posterior[name].values.reshape(count, posterior[name].shape[2]) for name in components}
 
     tasks = [partial(_own_statistics, components[name], coef[name], seed) for name in components]
-    own, predictive, findings = {}, {}, {}
+    own, predictive, findings = {}, {}, dict[str, Finding]()
     for (name, component), (values, found) in zip(components.items(), concurrently(tasks), strict=True):
         own[name] = _table(values, waves.labels, component.design.names, "term", component.design.is_decay)
         dims = ("chain", "draw", "transition", f"{name}_term")
@@ -117,7 +122,8 @@ def _drawable(model: Model) -> list[str]:
 def _whole_waves(fit: Fit, layer: str, formula: str | Formula) -> Component:
     """The fit's transitions, uncut, with `formula` as their terms."""
     dynamics = "static" if fit.model.dynamics == "static" else "markov"
-    return cut(Model(**{layer: formula}, dynamics=dynamics, order=fit.model.order), fit.panel)[layer]
+    layers: dict[str, Any] = {layer: formula}
+    return cut(Model(**layers, dynamics=dynamics, order=fit.model.order), fit.panel)[layer]
 
 
 def _thinned(posterior: xr.Dataset, num_draws: int) -> xr.Dataset:
@@ -155,7 +161,7 @@ def _structure_tables(
                 rows[feature].append(counts)
     tables = {}
     for feature, listed in rows.items():
-        levels = list(max(listed, key=len))
+        levels = list(dict.fromkeys(chain.from_iterable(listed)))
         values = np.array([[counts.get(level, 0) for level in levels] for counts in listed], float)
         shape = (len(simulated[0]), len(simulated), len(levels))
         tables[feature] = _table(values.reshape(shape), waves.labels, levels, "level")

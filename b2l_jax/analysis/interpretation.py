@@ -115,7 +115,7 @@ class Dyad:
 def _scenarios(components: Mapping[str, Component], draws: Mapping[str, Coef], at: Any) -> Rows:
     dyads = [Dyad(component, draws[name]) for name, component in components.items()]
     given = None if at is None else _checked(at, dyads)
-    rows = {}
+    rows: Rows = {}
     for process in dict.fromkeys(map(_process, components)):
         layers = [dyad for dyad in dyads if _process(dyad.component.name) == process]
         cases = (
@@ -123,7 +123,7 @@ def _scenarios(components: Mapping[str, Component], draws: Mapping[str, Coef], a
             if given is None
             else {"at": given}
         )
-        for label, values in ({"baseline": {}} | cases).items():
+        for label, values in [("baseline", {}), *cases.items()]:
             found = {name: chance for dyad in layers for name, chance in dyad.quantities(values).items()}
             if len(layers) == 2:
                 found["positive"] = found["tie"] * found["positive_given_tie"]

@@ -190,7 +190,7 @@ def _goodness(section: Section, fit: Fit) -> None:
         section.text(str(warning.message), "warning")
     section.text(
         "Each transition is simulated from its observed past at posterior draws. The sum over transitions "
-        "is what was fitted, so it should centre on zero. A single transition that misses zero shows that "
+        "is what was fitted, so it should centre on zero. A single transition that misses zero suggests that "
         "the process changes over time."
     )
     section.figure(partial(plot.gof, result), "The model's own statistics, with 95% intervals.")

@@ -13,7 +13,7 @@ from b2l_jax.analysis.stepping import Stepper, batches
 from b2l_jax.data import Panel
 from b2l_jax.data.codes import check_size, mark_absent
 from b2l_jax.errors import DataError, ModelError
-from b2l_jax.inference.findings import warn
+from b2l_jax.inference.findings import Finding, warn
 from b2l_jax.inference.result import Fit
 from b2l_jax.model.components import coefficients, designs, filled, lags
 from b2l_jax.model.model import PROCESSES, Model
@@ -107,6 +107,15 @@ def simulate(
         A panel for each draw: the given waves followed by the new ones, ready to be fitted. A static
         model's new waves do not depend on the given ones, and `result[-steps:]` leaves those out.
     """
+    panels, findings = continuations(model, panel, coef, steps, num_draws, seed)
+    warn(findings)
+    return panels
+
+
+def continuations(
+    model: Model, panel: Panel, coef: Mapping[str, Any], steps: int, num_draws: int, seed: int
+) -> tuple[list[Panel], list[Finding]]:
+    """`simulate`, with its findings returned and not raised."""
     future = Future(model, panel, coef, steps, seed)
     whole("num_draws", num_draws, 1)
     for name, rows in future.stepper.coef.items():
@@ -120,8 +129,7 @@ def simulate(
             codes = longer.codes.copy()
             codes[len(panel) :, future.nodes[:, None], future.nodes] = waves
             panels.append(replace(longer, codes=codes))
-    warn(future.stepper.findings.values())
-    return panels
+    return panels, list(future.stepper.findings.values())
 
 
 def forecast(fit: Fit, steps: int = 1, num_draws: int = 100, seed: int = 0) -> list[Panel]:

@@ -46,7 +46,7 @@ class Stepper:
             np.broadcast_to(start.observed, shape),
             np.broadcast_to(start.past, (len(start.past), *shape)),
         )
-        signs = 1
+        signs: Signs | int = 1
         if self.is_signed:
             signs = _first_signs(wave, generator(self.seed, "signs", f"{start.wave} {batch}"))
         for name, design in self.designs.items():

@@ -12,7 +12,7 @@ def structure(wave: Int[np.ndarray, "node node"], directed: bool, signed: bool) 
     """Each feature's counts, by level. Levels that are left out have none."""
     kinds = {"positive ": wave > 0, "negative ": wave < 0} if signed else {"": wave != 0}
     degrees = {"out-degree": 1, "in-degree": 0} if directed else {"degree": 1}
-    features = {}
+    features: dict[str, Counts] = {}
     for name, axis in degrees.items():
         features |= {kind + name: _tally(ties.sum(axis)) for kind, ties in kinds.items()}
     for kind, ties in kinds.items():

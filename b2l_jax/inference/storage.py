@@ -94,9 +94,9 @@ def write(
     tree = xr.DataTree.from_dict(
         {name: _with_plain_labels(group) for name, group in groups.items()} | {OWN_GROUP: own}
     )
-    packed = {name: {"zlib": True, "fletcher32": True} for name in own.data_vars}
+    encoding = {node.path: _checksums(node.dataset) for node in tree.children.values()}
     with replacing(path) as draft:
-        tree.to_netcdf(draft, engine="h5netcdf", encoding={f"/{OWN_GROUP}": packed})
+        tree.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
     for note in notes:
         warnings.warn(note, B2LWarning, stacklevel=3)
 
@@ -137,6 +137,12 @@ def read(path: Place, model: Model | None) -> dict[str, Any]:
         if name in groups and groups[name].sizes.get("transition") == len(transitions):
             groups[name] = groups[name].assign_coords(transition=transitions)
     return {"model": model or saved, "panel": panel, "prior": prior, "findings": findings, "_groups": groups}
+
+
+def _checksums(group: xr.Dataset) -> dict[Any, dict[str, bool]]:
+    """Compress and checksum the arrays, so that damage shows as an error and not as wrong draws."""
+    arrays = {name: values for name, values in group.data_vars.items() if values.ndim and values.size}
+    return {name: {"zlib": True, "fletcher32": True} for name in arrays if arrays[name].dtype.kind in "biuf"}
 
 
 def _with_plain_labels(group: xr.Dataset) -> xr.Dataset:

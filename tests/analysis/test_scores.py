@@ -10,7 +10,7 @@ def wave(ab, ac, bc):
     return np.array([[0, ab, ac], [ab, 0, bc], [ac, bc, 0]], float)
 
 
-PANEL = b2l.Panel.from_arrays([wave(1, 1, 0), wave(1, 0, -1)], nodes="a b c".split())
+PANEL = b2l.Panel.from_arrays([wave(1, 1, 0), wave(1, 0, -1)], nodes=["a", "b", "c"])
 FIT = fit_at(b2l.Model(joint="edges", dynamics="markov"), PANEL, {"joint": [0.0]})
 
 

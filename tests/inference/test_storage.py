@@ -184,3 +184,14 @@ def test_a_plain_arviz_file_is_refused(fit, tmp_path):
     fit.idata.to_netcdf(str(tmp_path / "plain.nc"))
     with pytest.raises(b2l.DataError, match=r"arviz\.from_netcdf"):
         b2l.load(tmp_path / "plain.nc")
+
+
+def test_damaged_draws_are_refused(fit, tmp_path):
+    fit.save(path := tmp_path / "fit.nc")
+    with h5py.File(path) as file:
+        start = file["posterior/sign_formation"].id.get_chunk_info(0).byte_offset
+    content = bytearray(path.read_bytes())
+    content[start + 100] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(b2l.DataError, match="damaged"):
+        b2l.load(path)

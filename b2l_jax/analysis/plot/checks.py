@@ -74,7 +74,7 @@ def structure(result: GoodnessOfFit, transition: Hashable = SUM) -> Figure:
             _draw_levels(ax, part)
         else:
             levels = part.index.astype(int)
-            ax.fill_between(levels, part["2.5%"], part["97.5%"], step="mid", **SIMULATED | {"linewidth": 0})
+            ax.fill_between(levels, part["2.5%"], part["97.5%"], step="mid", color=BLUE, alpha=0.35, lw=0)
             ax.plot(levels, part["observed"], **OBSERVED)
             ax.locator_params(integer=True)
             ax.set_ylabel("ties" if "partners" in feature else "nodes")
@@ -118,6 +118,8 @@ def aux_length(fit: Fit, component: str | None = None, longest: int = 64, seed: 
             if used := fit.methods.loc[name, "aux_sweeps"]:
                 ax.axvline(used, color="black", linestyle="dotted")
             ax.axhline(unbiased, color="0.4", linewidth=0.8)
+            # A closer view would make noise look like bias.
+            ax.set_ylim(min(ax.get_ylim()[0], unbiased - 0.3), max(ax.get_ylim()[1], unbiased + 0.3))
             ax.set(xscale="log", xlabel="auxiliary sweeps", title=name.replace("_", " "))
             ax.xaxis.set_major_formatter("{x:g}")
         means.set_ylabel("shift of the mean, in sds")

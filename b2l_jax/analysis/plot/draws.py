@@ -11,6 +11,7 @@ from b2l_jax.analysis.plot.style import BLUE, COLORS, estimated, grid, label_row
 from b2l_jax.inference.result import Fit
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MAX_TRACES = 4
@@ -27,7 +28,7 @@ def coefficients(fit: Fit) -> Figure:
         layers.setdefault(name.partition("_")[0], []).extend(terms[name])
     layers = {layer: list(dict.fromkeys(found)) for layer, found in layers.items()}
     figure, axes = grid(len(terms), 2, 5, 0.9 + 0.3 * max(map(len, layers.values())))
-    first = {}
+    first: dict[str, Axes] = {}
     for ax, name in zip(axes, terms, strict=True):
         layer = name.partition("_")[0]
         rows = [layers[layer].index(term) for term in terms[name]]

@@ -41,7 +41,8 @@ def grid(count: int, columns: int, width: float, height: float) -> tuple[Figure,
 
     columns = min(count, columns)
     rows = -(-count // columns)
-    figure = plt.figure(figsize=(max(width * columns, 5), height * rows + 0.6), layout="constrained")
+    figure = plt.figure(figsize=(max(width * columns, 5), height * rows + 0.6))
+    figure.set_layout_engine("constrained", h_pad=0.09, w_pad=0.06)
     axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)

@@ -49,8 +49,8 @@ def networks(panel: Panel, color: str | None = None, seed: int = 0) -> Figure:
     ):
         _draw_ties(ax, codes, places, panel.directed)
         for level in np.unique(group[here]):
-            chosen = places[here & (group == level)]
-            ax.scatter(*chosen.T, size, edgecolors="black", linewidths=0.5, zorder=3, **look(level))
+            x, y = places[here & (group == level)].T
+            ax.scatter(x, y, size, edgecolors="black", linewidths=0.5, zorder=3, **look(level))
         ax.set(xlim=(-1.1, 1.1), ylim=(-1.1, 1.1), aspect="equal", title=f"wave {literal(wave)}")
         ax.set_axis_off()
     nodes = [(level, look(at) | {"linestyle": ""}) for at, level in enumerate(levels) if color is not None]
@@ -75,8 +75,8 @@ def matrices(panel: Panel, by: str | None = None) -> Figure:
     shown, starts, sizes = np.unique(group[order], return_index=True, return_counts=True)
     ticks, labels = starts + (sizes - 1) / 2, [literal(levels[level]) for level in shown]
     if by is None:
-        ticks = np.arange(len(order) if len(order) <= MAX_NAMED_NODES else 0)
-        labels = [literal(panel.nodes[node]) for node in order[ticks]]
+        labels = [literal(panel.nodes[node]) for node in order if len(order) <= MAX_NAMED_NODES]
+        ticks = np.arange(len(labels), dtype=float)
     shades = {"negative": COLORS[0], "no tie": "white", "positive": BLUE, "missing or absent": GREY}
     colors = ListedColormap(list(shades.values()))
     figure, axes = grid(len(panel), 3 if len(panel) != 4 else 2, 3.9, 3.7)
