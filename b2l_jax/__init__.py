@@ -19,6 +19,8 @@ from b2l_jax.inference.result import Fit, load
 from b2l_jax.model.model import Model
 from b2l_jax.sampling.devices import enable_compilation_cache
 from b2l_jax.sampling.summaries import simulate_statistics, statistics
+from b2l_jax.studies.result import Study
+from b2l_jax.studies.running import study
 from b2l_jax.terms.custom import Term, check_term
 
 __version__ = version("b2l-jax")
@@ -44,6 +46,7 @@ __all__ = [
     "Model",
     "ModelError",
     "Panel",
+    "Study",
     "Term",
     "check_term",
     "compare",
@@ -63,6 +66,7 @@ __all__ = [
     "simulate",
     "simulate_statistics",
     "statistics",
+    "study",
     "terms",
     "tie_probabilities",
 ]

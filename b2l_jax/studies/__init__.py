@@ -1,0 +1,1 @@
+"""Simulation studies: many panels from known coefficients, each fitted in several ways."""

@@ -1,0 +1,180 @@
+"""What a study simulates and fits, checked before anything compiles."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from b2l_jax.analysis.simulation import Future
+from b2l_jax.data import Panel
+from b2l_jax.errors import DataError, ModelError, choices
+from b2l_jax.inference.fitting import METHODS, checked_options
+from b2l_jax.inference.methods import Options
+from b2l_jax.model.components import coefficients, designs, lags
+from b2l_jax.model.model import Model
+from b2l_jax.model.priors import FLAT, resolve
+from b2l_jax.sampling.summaries import generator
+from b2l_jax.terms.setting import whole
+
+MLE, FROM_PRIOR, UNNAMED = "mle", "prior", "default"
+FIT_KEYS = ("model", "prior", "method", "num_chains", "num_warmup", "num_samples", "aux_sweeps", "thin")
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """One way to fit a panel. Maximum likelihood has no options."""
+
+    model: Model
+    prior: Any
+    options: Options | None
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """One setting of a study: how its panels come about, and how each is fitted."""
+
+    name: str
+    seed: int
+    model: Model
+    coef: Mapping[str, Any] | None  # None draws them from the prior
+    prior: Any
+    steps: int
+    estimators: dict[str, Estimator]
+
+    def draw_seed(self, replicate: int, purpose: str) -> int:
+        return int(_generator(self.seed, self.name, replicate, purpose).integers(2**63))
+
+    def truth(self, start: Panel, replicate: int) -> dict[str, dict[str, float]]:
+        """The coefficients behind one replicate, by component and term."""
+        by_name = designs(self.model, start)
+        values: dict[str, Float[np.ndarray, " term"]] = {}
+        if self.coef is None:
+            rng = _generator(self.seed, self.name, replicate, "coef")
+            for prior in resolve(self.prior, by_name):
+                drawn = prior.sample(rng)
+                values |= {name: drawn[at] for name, at in prior.slices.items()}
+        else:
+            for name, rows in coefficients(by_name, self.coef).items():
+                if len(rows) != 1:
+                    raise ModelError(
+                        f"coef[{name!r}] has {len(rows)} rows. Give one, and vary it in settings=."
+                    )
+                values[name] = rows[0]
+        return {name: dict(zip(by_name[name].names, values[name].tolist(), strict=True)) for name in by_name}
+
+
+# Each setting, with the panel that each of its replicates starts from.
+Plan = dict[Scenario, list[Panel]]
+
+
+def _generator(seed: int, setting: str, replicate: int, purpose: str) -> np.random.Generator:
+    return generator(seed, "study", setting, str(replicate), purpose)
+
+
+def make_plan(shared: dict[str, Any], settings: Any, fits: Any, num_replicates: int, seed: int) -> Plan:
+    """The plan of a study. `shared` holds the arguments that a setting may replace."""
+    whole("num_replicates", num_replicates, 1)
+    if isinstance(fits, Mapping):
+        fits = {name: {"model": entry} if isinstance(entry, Model) else entry for name, entry in fits.items()}
+    fits, plan = _entries("fits", fits, FIT_KEYS), {}
+    for name, changes in _entries("settings", settings, tuple(shared)).items():
+        with _naming("setting", name):
+            given = shared | changes
+            scenario = _scenario(name, whole("seed", seed, 0), given, fits)
+            plan[scenario] = _starts(scenario, given["panel"], num_replicates)
+            _check(scenario, plan[scenario][0])
+    return plan
+
+
+@contextmanager
+def _naming(kind: str, name: str) -> Iterator[None]:
+    try:
+        yield
+    except (ModelError, DataError) as error:
+        if name == UNNAMED:
+            raise
+        raise type(error)(f"In the {kind} {name!r}: {error}") from None
+
+
+def _entries(argument: str, given: Any, keys: tuple[str, ...]) -> dict[str, dict[str, Any]]:
+    if given is None:
+        return {UNNAMED: {}}
+    if not isinstance(given, Mapping) or not given:
+        raise ModelError(f"{argument}= must be a dict with at least one entry. Give each entry a name.")
+    for name, entry in given.items():
+        if not isinstance(name, str):
+            raise ModelError(f"The names in {argument}= must be strings. Write {str(name)!r}.")
+        if not isinstance(entry, Mapping):
+            raise ModelError(f"{argument}[{name!r}] must be a dict with some of the keys {', '.join(keys)}.")
+        for key in entry:
+            if key not in keys:
+                raise ModelError(f"{argument}[{name!r}] cannot set {key!r}. {choices(key, keys)}")
+    return {name: dict(entry) for name, entry in given.items()}
+
+
+def _scenario(name: str, seed: int, given: dict[str, Any], fits: dict[str, dict[str, Any]]) -> Scenario:
+    model, coef, prior = given["model"], given["coef"], given["prior"]
+    if not isinstance(model, Model):
+        raise ModelError(f"model= must be a Model, not {type(model).__name__}. Make one with b2l.Model(...).")
+    if model.dynamics == "static" and any("timecov(" in str(each) for each in model.formulas.values()):
+        raise ModelError(
+            "A static model with timecov cannot generate a study, as it would count time from the starting "
+            "wave, which is not fitted. Use dynamics='markov' with the same formulas."
+        )
+    if isinstance(coef, str) and coef == FROM_PRIOR:
+        if prior is None:
+            raise ModelError(
+                "The default prior is so wide that its networks are empty or full. Give a narrower prior=."
+            )
+        coef = None
+    elif not isinstance(coef, Mapping):
+        raise ModelError(f"coef= must be a dict by component, or {FROM_PRIOR!r} to draw them, not {coef!r}.")
+    estimators = {}
+    for label, entry in fits.items():
+        with _naming("fit", label):
+            estimators[label] = _estimator(model, prior, entry)
+    return Scenario(name, seed, model, coef, prior, whole("steps", given["steps"], 1), estimators)
+
+
+def _estimator(model: Model, prior: Any, entry: dict[str, Any]) -> Estimator:
+    model, method = entry.get("model", model), entry.get("method", "auto")
+    if method not in (*METHODS, MLE):
+        raise ModelError(f"Unknown method {method!r}. {choices(method, (*METHODS, MLE))}")
+    if method != MLE:
+        options = {key: value for key, value in entry.items() if key not in ("model", "prior")}
+        return Estimator(model, entry.get("prior", prior), checked_options(**options))
+    if unused := [key for key in entry if key not in ("model", "method")]:
+        raise ModelError(f"method={MLE!r} takes no {' or '.join(unused)}. Leave that out.")
+    return Estimator(model, FLAT, None)
+
+
+def _starts(scenario: Scenario, given: Any, count: int) -> list[Panel]:
+    def last_waves(panel: Any) -> Panel:
+        if not isinstance(panel, Panel):
+            raise ModelError(
+                f"panel= must be a Panel, or a function that returns one; it gave a {type(panel).__name__}. "
+                "Wrap matrices in b2l.Panel.from_arrays."
+            )
+        # Earlier transitions did not come from the true coefficients, so they must not be fitted.
+        return panel[-max(lags(scenario.model), 1) :]
+
+    if not callable(given):
+        return [last_waves(given)] * count
+    return [last_waves(given(_generator(scenario.seed, scenario.name, at, "panel"))) for at in range(count)]
+
+
+def _check(scenario: Scenario, start: Panel) -> None:
+    """Raise now what would otherwise fail every replicate."""
+    Future(scenario.model, start, scenario.truth(start, 0), scenario.steps, 0)
+    num_waves = lags(scenario.model) + scenario.steps
+    for label, estimator in scenario.estimators.items():
+        with _naming("fit", label):
+            resolve(estimator.prior, designs(estimator.model, start))
+            if num_waves <= lags(estimator.model):
+                raise ModelError(
+                    f"The model needs {lags(estimator.model) + 1} waves, and a simulated panel has "
+                    f"{num_waves}. Raise steps=."
+                )

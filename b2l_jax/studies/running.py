@@ -1,0 +1,144 @@
+"""`study`: simulate many panels, and fit each in several ways."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from b2l_jax.data import Panel
+from b2l_jax.errors import FitWarning
+from b2l_jax.model.model import Model
+from b2l_jax.sampling.devices import num_cores
+from b2l_jax.studies.plan import Plan, Scenario, make_plan
+from b2l_jax.studies.records import Key, Record, described
+from b2l_jax.studies.replicates import Replicate, covering_shapes, fit_batch, simulate_batch
+from b2l_jax.studies.result import Study, tabulate
+from b2l_jax.studies.scheduling import Task, check_client, run_tasks
+from b2l_jax.studies.storage import Store
+from b2l_jax.terms.setting import whole
+
+T = TypeVar("T")
+
+
+def study(
+    model: Model,
+    panel: Panel | Callable[[np.random.Generator], Panel],
+    coef: Mapping[str, Any] | str | None = None,
+    *,
+    prior: Any = None,
+    steps: int = 1,
+    settings: Mapping[str, Mapping[str, Any]] | None = None,
+    fits: Mapping[str, Model | Mapping[str, Any]] | None = None,
+    num_replicates: int = 100,
+    seed: int = 0,
+    batch_size: int = 4,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> Study:
+    """Simulate panels from known coefficients, fit each, and set the estimates against the truth.
+
+    Args:
+        model: The model that generates the panels.
+        panel: Where they start: a panel, or a function that draws one with the NumPy generator it is given.
+            Only the last wave is used, or as many as the model's order.
+        coef: The true coefficients, as for `simulate`, or `"prior"` to draw them anew for each replicate.
+            It may be left out if every setting has its own.
+        prior: As for `fit`. It serves `coef="prior"`, and every fit that names no prior of its own.
+        steps: How many waves to simulate.
+        settings: By name, dicts that replace any of `model`, `panel`, `coef`, `prior` and `steps`.
+        fits: By name, the ways to fit each panel: a model, or a dict with any of `fit`'s arguments `model`,
+            `prior`, `method`, `num_chains`, `num_warmup`, `num_samples`, `aux_sweeps` and `thin`. The method
+            may also be `"mle"`. By default, the generating model is fitted as `fit` would.
+        num_replicates: How many panels each setting has.
+        seed: Fixes the results, whatever `batch_size`, `store` and `client` are.
+        batch_size: How many replicates are fitted side by side, with their sweeps under one `vmap`.
+        store: A folder that keeps the finished batches. Repeat the call to resume from it.
+        client: A Dask client, to run the batches on its cluster.
+        progress: Whether to show progress bars.
+
+    Returns:
+        The study. A `FitWarning` says if any fit failed, or any simulation did not mix.
+    """
+    from tqdm.auto import tqdm
+
+    whole("batch_size", batch_size, 1)
+    check_client(client)
+    shared = {"model": model, "panel": panel, "coef": coef, "prior": prior, "steps": steps}
+    plan = make_plan(shared, settings, fits, num_replicates, seed)
+    folder = None if store is None else Store(store, plan)
+    records = folder.records() if folder else {}
+    # One batch more than the cores need, to fill them while another waits for its slowest replicate.
+    run = partial(run_tasks, client=client, num_threads=1 + -(-num_cores() // batch_size))
+    bar = partial(tqdm, disable=not progress, leave=False)
+
+    # The padded shapes cover all of a setting's replicates, so even the finished ones are simulated again.
+    unfinished = {each: plan[each] for each in plan if not records.keys() >= set(_keys(each, num_replicates))}
+    simulated: dict[str, dict[int, Replicate]] = {scenario.name: {} for scenario in unfinished}
+    with bar(desc="Simulating", total=len(unfinished) * num_replicates) as panels:
+
+        def gather(batch: list[Replicate]) -> None:
+            for replicate in batch:
+                simulated[replicate.setting][replicate.number] = replicate
+            panels.update(len(batch))
+
+        run(_simulations(unfinished, batch_size), gather)
+
+    keys = [key for scenario in plan for key in _keys(scenario, num_replicates)]
+    with bar(desc="Fitting", total=len(keys), initial=len(records)) as fitted:
+
+        def keep(batch: list[Record]) -> None:
+            if folder:
+                folder.add(batch)
+            records.update({record.key: record for record in batch})
+            fitted.update(len(batch))
+
+        run(
+            [task for each in unfinished for task in _fits(each, simulated[each.name], records, batch_size)],
+            keep,
+        )
+
+    result = tabulate([records[key] for key in keys], {each.name for each in plan if each.coef is None})
+    for problem in result._problems():
+        warnings.warn(problem, FitWarning, stacklevel=2)
+    return result
+
+
+def _keys(scenario: Scenario, count: int) -> list[Key]:
+    return [Key(scenario.name, label, number) for label in scenario.estimators for number in range(count)]
+
+
+def _batches(items: Sequence[T], size: int) -> list[Sequence[T]]:
+    return [items[at : at + size] for at in range(0, len(items), size)]
+
+
+def _simulations(plan: Plan, batch_size: int) -> list[Task[list[Replicate]]]:
+    def task(scenario: Scenario, numbers: Sequence[int]) -> Task[list[Replicate]]:
+        starts = {number: plan[scenario][number] for number in numbers}
+        return Task(
+            partial(simulate_batch, scenario, starts),
+            lambda error: [Replicate(scenario.name, number, error=described(error)) for number in numbers],
+        )
+
+    return [task(each, numbers) for each in plan for numbers in _batches(range(len(plan[each])), batch_size)]
+
+
+def _fits(
+    scenario: Scenario, replicates: Mapping[int, Replicate], done: Mapping[Key, Record], batch_size: int
+) -> list[Task[list[Record]]]:
+    def lost(keys: Sequence[Key], error: Exception) -> list[Record]:
+        return [Record(key, error=described(error)) for key in keys]
+
+    tasks = []
+    for label in scenario.estimators:
+        shapes = covering_shapes(replicates.values(), label)
+        left = [key for key in _keys(scenario, len(replicates)) if key.fit == label and key not in done]
+        for keys in _batches(left, batch_size):
+            batch = [replicates[key.replicate] for key in keys]
+            tasks.append(
+                Task(partial(fit_batch, scenario, label, batch, shapes, batch_size), partial(lost, keys))
+            )
+    return tasks

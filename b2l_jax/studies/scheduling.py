@@ -1,0 +1,72 @@
+"""Running batches in threads here, or on a Dask cluster."""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from b2l_jax.errors import ModelError
+from b2l_jax.sampling import devices
+
+T = TypeVar("T")
+
+
+class Task(NamedTuple, Generic[T]):
+    work: Callable[[], T]
+    lost: Callable[[Exception], T]  # the result to record if the work keeps killing its workers
+
+
+def check_client(client: Any) -> None:
+    if client is None:
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ModelError("client= needs Dask. Install it with: pip install 'b2l-jax[dask]'") from None
+    if not isinstance(client, Client):
+        raise ModelError(
+            f"client= must be a Dask Client, not {type(client).__name__}. Use distributed.Client(cluster)."
+        )
+
+
+def run_tasks(tasks: Sequence[Task[T]], finished: Callable[[T], None], client: Any, num_threads: int) -> None:
+    """Hand each task's result to `finished` as it arrives, one at a time and in any order."""
+    if client is None:
+        _in_threads(tasks, finished, num_threads)
+    else:
+        _on_cluster(tasks, finished, client)
+
+
+def _in_threads(tasks: Sequence[Task[T]], finished: Callable[[T], None], num_threads: int) -> None:
+    waiting, lock = iter(tasks), threading.Lock()
+
+    def work() -> None:
+        while True:
+            devices.check_stop()
+            with lock:
+                task = next(waiting, None)
+            if task is None:
+                return
+            result = task.work()
+            with lock:
+                finished(result)
+
+    devices.concurrently([work] * num_threads)
+
+
+def _on_cluster(tasks: Sequence[Task[T]], finished: Callable[[T], None], client: Any) -> None:
+    from distributed import KilledWorker, as_completed
+
+    # Dask itself gives a dead worker's tasks to another.
+    pending = {client.submit(task.work, pure=False): task for task in tasks}
+    try:
+        for future in as_completed(list(pending), loop=client.loop):
+            try:
+                result = future.result()
+            except KilledWorker as error:
+                result = pending[future].lost(error)
+            finished(result)
+            del pending[future]
+            future.release()
+    finally:
+        if pending and client.status == "running":
+            client.cancel(list(pending))
