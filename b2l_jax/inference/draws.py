@@ -1,5 +1,6 @@
 """Drawing from a posterior whose likelihoods are known functions: by NUTS, or from a fitted Gaussian."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, UInt
 
 from b2l_jax.inference.importance import Weighted
-from b2l_jax.inference.loglik import LogLikelihood, Normal, Posterior
+from b2l_jax.inference.loglik import Differentiable, LogLikelihood, Normal, Posterior
 from b2l_jax.model.priors import Density
 from b2l_jax.sampling import devices
 
@@ -21,7 +22,7 @@ class Target(eqx.Module):
     """A posterior over standardised real coordinates. It is padded, so that blocks share a compilation."""
 
     density: Density
-    parts: tuple[LogLikelihood, ...]
+    parts: tuple[Differentiable, ...]
     picks: tuple[Float[np.ndarray, "own_term term"], ...]  # each part's coefficients out of the block's
     mean: Float[np.ndarray, " term"]
     root: Float[np.ndarray, "term term"]
@@ -45,7 +46,7 @@ def _width(size: int) -> int:
     return max(-(-size // 6), 1) * 6
 
 
-def _padded(part: LogLikelihood) -> LogLikelihood:
+def _padded(part: LogLikelihood) -> Differentiable:
     groups, size, items = part.differences.shape
     # Distinct dyads come in any number; transitions in few.
     groups = groups if items > 3 else 4 ** max(3, -(-(groups - 1).bit_length() // 2))
@@ -54,7 +55,7 @@ def _padded(part: LogLikelihood) -> LogLikelihood:
         _pad(part.log_weights, groups, items),
         _pad(part.counts, groups),
         _pad(part.centre, _width(size)),
-    )
+    ).differentiable()
 
 
 def _target(posterior: Posterior, weighted: Weighted, rng: np.random.Generator) -> tuple[Target, Normal]:
@@ -93,7 +94,7 @@ def _nuts_chain(
         num_warmup,
         step_size=0.5,
         adapt_mass_matrix=False,
-        target_accept_prob=0.85,
+        target_accept_prob=0.8,
         max_tree_depth=7,
         rng_key=key,
     )
@@ -121,11 +122,11 @@ def nuts(
     """NumPyro's NUTS, with chains started at points of the importance sample."""
     target, free = _target(posterior, weighted, rng)
     starts = free.standardise(posterior.prior.density.unconstrain(weighted.resample(num_chains, rng)))
-    chains = []
-    for start in _pad(starts, num_chains, len(target.mean)):
-        devices.check_stop()
-        seed = rng.integers(2**32, size=2, dtype=np.uint32)
-        chains.append(devices.compiled(_nuts_chain, num_warmup, num_samples)(target, start, seed))
+    seeds = rng.integers(2**32, size=(num_chains, 2), dtype=np.uint32)
+    chain = partial(devices.compiled(_nuts_chain, num_warmup, num_samples), target)
+    chains = devices.on_cores(
+        lambda own: chain(*own), zip(_pad(starts, num_chains, len(target.mean)), seeds, strict=True)
+    )
     draws, stats = jax.tree.map(lambda *parts: np.stack(parts)[:, num_warmup:], *chains)
     return draws[..., : posterior.prior.size].astype(float), stats
 

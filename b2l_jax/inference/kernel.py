@@ -87,6 +87,7 @@ class ExchangeKernel(MCMCKernel):
         self._blocks = with_terms(blocks_of(model, panel, None))
         refuse_curved(self._blocks, "ExchangeKernel")
         self._samplers = {block.name: block.samplers[block.name] for block in self._blocks}
+        self._pseudo = {block.name: block.pseudo.parts[block.name].differentiable() for block in self._blocks}
         self._prior, self._aux_sweeps = prior, whole("aux_sweeps", aux_sweeps, 1)
 
     @property
@@ -131,7 +132,7 @@ class ExchangeKernel(MCMCKernel):
 
         def pseudo_energy(flat: Array) -> Array:
             coef = self._coefficients(unravel(flat), model_args, model_kwargs)
-            fit = sum(block.pseudo.parts[block.name](coef[block.name].mean(0)) for block in self._blocks)
+            fit = sum(pseudo(coef[name].mean(0)) for name, pseudo in self._pseudo.items())
             return info.potential_fn(unravel(flat)) - fit
 
         def newton(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -142,7 +143,7 @@ class ExchangeKernel(MCMCKernel):
             # Few, short steps: a hierarchical prior has a funnel, whose mode is no place to start.
             return flat - step / jnp.maximum(1, abs(step).max()), cov
 
-        mode, cov = jax.lax.fori_loop(0, 6, newton, (start, jnp.eye(len(start))))
+        mode, cov = jax.lax.fori_loop(0, 12, newton, (start, jnp.eye(len(start))))
 
         def chain(key: PRNGKeyArray, given: Any) -> ExchangeState:
             key, own = jax.random.split(key)

@@ -39,7 +39,10 @@ class Surface:
         self.transitions = tuple(self._sampler.component.labels)
         self.findings = [found for found in findings if found.component == name]
         centre = surfaces.weighted.moments.mean[block.prior.slices[name]]
-        self._function, self._pool = surfaces.posterior.parts[name].centred(centre), surfaces.pools.get(name)
+        self._function, self._pool = (
+            surfaces.posterior.parts[name].centred(centre).differentiable(),
+            surfaces.pools.get(name),
+        )
 
     def __call__(self, theta: Float[ArrayLike, " term"]) -> Float[Array, ""]:
         """The log-likelihood at one vector of coefficients."""

@@ -22,8 +22,22 @@ Matrix = Float[np.ndarray, "term term"]
 Points = Float[np.ndarray, "point term"]
 
 
+class Differentiable(NamedTuple):
+    """A log-likelihood as JAX evaluates it. With the terms first, one matrix product serves all groups."""
+
+    differences: Float[np.ndarray, "term group*item"]
+    log_weights: Float[np.ndarray, "group item"]
+    counts: Float[np.ndarray, " group"]
+    centre: Vector
+
+    def __call__(self, theta: Float[Array, " term"]) -> Float[Array, ""]:
+        exponents = jnp.matmul(theta - self.centre, self.differences, precision="highest")
+        exponents = exponents.reshape(self.log_weights.shape) + self.log_weights
+        return -(jax.nn.logsumexp(exponents, axis=1) * self.counts).sum()
+
+
 class LogLikelihood(NamedTuple):
-    """A concave function of the coefficients. Calling it uses JAX; its other methods use NumPy."""
+    """A concave function of the coefficients, evaluated with NumPy."""
 
     differences: Float[np.ndarray, "group term item"]
     log_weights: Float[np.ndarray, "group item"]
@@ -31,9 +45,9 @@ class LogLikelihood(NamedTuple):
     # The coefficients that `log_weights` refer to. Working from nearby keeps float32's digits.
     centre: Vector
 
-    def __call__(self, theta: Float[Array, " term"]) -> Float[Array, ""]:
-        exponent = jnp.einsum("p,gpi->gi", theta - self.centre, self.differences, precision="highest")
-        return -(jax.nn.logsumexp(exponent + self.log_weights, axis=1) * self.counts).sum()
+    def differentiable(self) -> Differentiable:
+        flat = self.differences.swapaxes(0, 1).reshape(len(self.centre), self.log_weights.size)
+        return Differentiable(flat, *self[1:])
 
     def exponents(self, points: Points) -> Float[np.ndarray, "group point item"]:
         return (points - self.centre).astype(self.differences.dtype) @ self.differences + self.log_weights[

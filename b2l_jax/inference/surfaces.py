@@ -69,7 +69,7 @@ def _read(replicas: Replicas, placed: Normal, rng: np.random.Generator) -> Surfa
         found = posterior.laplace(
             placed.mean, None if reach is None else Normal(placed.mean, reach * placed.cov)
         )
-        if not unsupported(pools, slices, found.mean[None]):
+        if not unsupported(pools, slices, posterior.prior.inside(found.mean[None])):
             break
     if reach is None:
         weighted = approximate(posterior, found, rng)

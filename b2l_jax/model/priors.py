@@ -119,11 +119,10 @@ class Prior:
     def inside(self, theta: Float[np.ndarray, "draw term"]) -> Float[np.ndarray, "draw term"]:
         """The rows of `theta`, with those outside the support moved just inside it."""
         outside = np.flatnonzero(np.isinf(self.log_prob(theta)))
-        theta = theta.copy()
+        theta, margins = theta.copy(), np.linspace(0.002, 0.05, len(theta))
         for draws, at in zip(self._other_draws, self.density.places, strict=True):
-            low, high = np.quantile(
-                draws, [np.linspace(0.001, 0.02, len(outside)), [0.99] * len(outside)], axis=0
-            )
+            # Each row gets its own margin, so that the moved rows do not all coincide.
+            low, high = np.quantile(draws, [margins, 1 - margins], axis=0)[:, outside]
             theta[np.ix_(outside, at)] = np.clip(theta[np.ix_(outside, at)], low, high)
         theta[:, self.is_decay] = abs(theta[:, self.is_decay])
         return theta
@@ -167,9 +166,7 @@ def _size(given: Any) -> int | None:
         raise ModelError(
             f"The prior {type(given).__name__} is not on a real number or a vector of them. Use one that is."
         )
-    if not all(np.isfinite(leaf).all() for leaf in _normal(given) or ()) or np.any(
-        (_normal(given) or (0, 1))[1] <= 0
-    ):
+    if (normal := _normal(given)) and not (np.isfinite(normal[0] + normal[1]) & (normal[1] > 0)).all():
         raise ModelError(
             "A normal prior needs a finite mean and an sd above 0. To fix a coefficient, use offset()."
         )

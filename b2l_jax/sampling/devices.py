@@ -4,7 +4,7 @@ import contextvars
 import os
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from functools import cache, partial
 from pathlib import Path
@@ -146,6 +146,12 @@ def _pool(process: int, cores: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores, "b2l-sweep")
 
 
+def on_cores(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """Map a compiled function over items, with one thread for each core."""
+    check_stop()
+    return list(_pool(os.getpid(), num_cores()).map(function, items))
+
+
 def run_all(jobs: Sequence[Job]) -> list[Result]:
     """Run jobs in the way that suits the back end. The draws do not depend on the way."""
     check_stop()
@@ -153,7 +159,7 @@ def run_all(jobs: Sequence[Job]) -> list[Result]:
         return gather(jobs)
     if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
         return run_stacked(jobs)
-    return list(_pool(os.getpid(), num_cores()).map(run_one, jobs))
+    return on_cores(run_one, jobs)
 
 
 def check_stop() -> None:

@@ -3,6 +3,7 @@
 The barriers keep XLA from fusing gathers and sums into the arithmetic, where it would not vectorise them.
 """
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import reduce
@@ -93,6 +94,12 @@ def _sum(changes: Changes, num_chains: int) -> Float[Array, " chain"]:
     return total
 
 
+def _sum_rows(values: Float[Array, "row chain"]) -> Float[Array, " chain"]:
+    """A sum in two stages, because one long float32 sum loses digits."""
+    stages = values.reshape(math.gcd(len(values), 32), -1)
+    return _sum([stages], stages.shape[1]).reshape(-1, values.shape[1]).sum(0)
+
+
 def _draw(kernel: Kernel, near: Neighbourhood, chains: Chains, uniform: Array) -> UInt[Array, " chain"]:
     """The dyad's new state, drawn given the rest of the network."""
 
@@ -179,7 +186,7 @@ def run(
         words = lax.fori_loop(jnp.uint32(0), schedule.num_free.astype(jnp.uint32), update, chains.words)
         record = jnp.stack(
             [
-                _sum([statistic.shares(network, words, decays) - before], num_chains)
+                _sum_rows(statistic.shares(network, words, decays) - before)
                 for statistic, before in zip(kernel.statistics, observed, strict=True)
             ]
         )

@@ -17,10 +17,10 @@ def paired(y, *, directed=None, node_attrs=None, dyad_attrs=None, **model):
     return {name: (Sampler(components[name]), parts[name]) for name in parts}
 
 
-def assert_columns(found, wanted, names, scale=0.0, rtol=1e-5):
+def assert_columns(found, wanted, names, scale=0.0):
     """Equal to float32 accuracy. `scale` is the size of the totals, where these are differences."""
     assert found.shape == wanted.shape
-    close = abs(found - wanted) <= 2e-5 + rtol * abs(wanted) + 1e-6 * abs(scale)
+    close = abs(found - wanted) <= 2e-5 + 1e-5 * abs(wanted) + 1e-6 * abs(scale)
     wrong = [name for name, good in zip(names, close.reshape(-1, len(names)).all(0), strict=True) if not good]
     assert not wrong, f"these terms differ from their definitions: {wrong}"
 
@@ -45,7 +45,7 @@ def assert_changes(sampler, part, most=None):
         start += len(step.dyads)
 
 
-def assert_records(sampler, part, num_sweeps=2, rtol=None):
+def assert_records(sampler, part, num_sweeps=2):
     """After some sweeps, only free dyads have moved, and the record is that of the networks reached."""
     rng = np.random.default_rng(0)
     # Each term moves the log odds by little, so that the chains neither fill up nor empty.
@@ -57,6 +57,4 @@ def assert_records(sampler, part, num_sweeps=2, rtol=None):
         assert moved.any() and not (moved & ~step.free).any()
         assert np.isin(networks[:, step.free], part.states).all()
         wanted = part.measure(t, networks) - part.observed[t]
-        # The textbook bound on a float32 sum: half a unit in the last place for each dyad added.
-        bound = rtol or 1e-5 + len(step.dyads) * 2.0**-24
-        assert_columns(run.differences[t, -1], wanted, sampler.design.names, part.observed[t], bound)
+        assert_columns(run.differences[t, -1], wanted, sampler.design.names, part.observed[t])

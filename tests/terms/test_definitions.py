@@ -120,11 +120,10 @@ def test_counts_on_both_sides_of_each_packing_boundary(size, layer, directed, ta
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="a record adds its dyads one by one in float32, so rounding errors pile up")
 def test_records_keep_five_digits_far_from_the_observed_network():
     y = exact.random_panel(2, 129, density=0.8)
     y[0] = 1 - np.eye(129)
-    assert_records(*paired(y, dynamics="static", sign=MANY_WORDS[False])["sign"], num_sweeps=1, rtol=1e-5)
+    assert_records(*paired(y, dynamics="static", sign=MANY_WORDS[False])["sign"], num_sweeps=1)
 
 
 @pytest.mark.slow
@@ -150,6 +149,6 @@ def test_an_estimated_decay_is_read_from_the_coefficients():
     run = sampler.run(coef, np.random.default_rng(0), 3)
     for row, network, recorded in zip(coef, sampler.networks_of(run, 0), run.differences[0, -1], strict=True):
         part = exact.cut(y, interaction=formula.format(*row[1::2]), dynamics="static")["interaction"]
-        np.testing.assert_allclose(sampler.statistics(row)[:, ::2], part.observed, rtol=1e-5)
+        np.testing.assert_allclose(sampler.statistics(row)[:, ::2], part.observed)
         np.testing.assert_allclose(recorded[::2], part.measure(0, network) - part.observed[0], atol=1e-4)
         assert not recorded[1::2].any()

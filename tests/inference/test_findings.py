@@ -1,0 +1,169 @@
+"""Each finding fires where it should, and stays quiet where it should not."""
+
+import numpy as np
+import pytest
+from numpyro import distributions as dist
+
+import b2l_jax as b2l
+from b2l_jax.demo import EXAMPLE_MODEL
+from b2l_jax.inference import surfaces
+from tests import exact
+from tests.inference import tiny
+from tests.inference.tiny import codes
+
+EXAMPLE = b2l.datasets.example()
+SIGNS = b2l.Model(sign={"persistence": EXAMPLE_MODEL.formulas["sign_persistence"]})
+
+
+def warned(code, function, *args, **kwargs):
+    with pytest.warns(b2l.FitWarning) as record:
+        result = function(*args, **kwargs)
+    ours = [warning for warning in record if f"[{code}]" in str(warning.message)]
+    assert ours and all(warning.filename == __file__ for warning in ours)
+    return result
+
+
+def only(findings, code):
+    (found,) = (found for found in findings if found.code == code)
+    assert found.component in found.message and all(term in found.message for term in found.terms)
+    return found
+
+
+def clustered(num_nodes, size, seed=0):
+    rng, group = np.random.default_rng(seed), np.arange(num_nodes) // size
+    y = np.triu(rng.random((num_nodes, num_nodes)) < np.where(group[:, None] == group, 0.6, 0.02), 1)
+    return b2l.Panel.from_arrays(1.0 * (y + y.T))
+
+
+def test_a_good_fit_has_no_findings():
+    assert b2l.fit(EXAMPLE_MODEL, EXAMPLE, progress=False).findings == []
+
+
+@pytest.mark.slow
+def test_a_good_exchange_run_has_no_findings():
+    assert b2l.fit(SIGNS, EXAMPLE, method="exchange", progress=False).findings == []
+
+
+def test_not_converged():
+    options = {"method": "exchange", "num_warmup": 2, "num_samples": 6, "aux_sweeps": 20, "progress": False}
+    assert (
+        "num_samples"
+        in only(warned("not_converged", b2l.fit, SIGNS, EXAMPLE, **options).findings, "not_converged").message
+    )
+
+
+def test_aux_too_short():
+    # Two-stars near their critical point, where the density takes many sweeps to wander.
+    y = exact.random_panel(1, 24, density=0.5, seed=0)
+    model = b2l.Model(interaction="edges + offset(kstar(2), 0.085)", dynamics="static")
+    fit = warned(
+        "aux_too_short",
+        b2l.fit,
+        model,
+        b2l.Panel.from_arrays(y),
+        method="exchange",
+        aux_sweeps=1,
+        progress=False,
+    )
+    assert "aux_sweeps='auto'" in only(fit.findings, "aux_too_short").message
+
+
+@pytest.mark.parametrize(
+    ("formula", "terms"),
+    [
+        ("edges + nodematch('faction') + lagged('pos')", ("lagged(pos)",)),
+        ("edges + nodematch('faction') + change", ("edges", "change")),
+    ],
+)
+@pytest.mark.parametrize("prior", [None, "flat"])
+def test_unidentified(formula, terms, prior):
+    fit = warned(
+        "unidentified", b2l.fit, b2l.Model(interaction={"formation": formula}), EXAMPLE, prior, progress=False
+    )
+    assert only(fit.findings, "unidentified").terms == terms
+    assert ("default prior was used" in fit.findings[0].message) == (prior == "flat")
+    assert codes(fit.findings) == {"unidentified"} and fit.summary().sd.max() < 6
+
+
+def test_a_tight_prior_on_an_informed_term_is_not_unidentified():
+    model = b2l.Model(interaction="edges")
+    assert b2l.fit(model, EXAMPLE, dist.Normal(-1.0, 0.01), progress=False).findings == []
+
+
+@pytest.mark.parametrize("method", ["auto", "exchange"])
+def test_a_component_without_free_dyads_returns_its_prior(method):
+    same = b2l.Panel.from_arrays([tiny.Y[0], tiny.Y[0]])
+    model = b2l.Model(sign={"formation": tiny.LAYERS["sign"]})
+    fit = warned("unidentified", b2l.fit, model, same, method=method, progress=False)
+    assert "no free dyads" in only(fit.findings, "unidentified").message
+    tiny.assert_moments(
+        fit._draws()["sign_formation"], fit.summary().ess.values, np.array([-1, 0]), np.array([5, 5])
+    )
+
+
+def test_separation():
+    y = EXAMPLE.to_array()[:2]
+    y[1] = np.where(y[0] * y[1] < 0, y[0], y[1])  # no tie changes its sign
+    model, panel = b2l.Model(sign={"persistence": "edges + lagged('pos')"}), b2l.Panel.from_arrays(y)
+    fit = warned("separation", b2l.fit, model, panel, progress=False)
+    assert only(fit.findings, "separation").terms == ("edges", "lagged(pos)")
+    assert codes(fit.findings) == {"separation"}
+    assert warned("separation", b2l.mle, model, panel).estimate.isna().all()
+    assert b2l.fit(model, EXAMPLE, progress=False).findings == []
+
+
+def test_no_separation_where_only_several_dyads_together_can_pass_the_data():
+    # No single tie adds a triangle to a triangle among isolates, yet the count is not at its largest.
+    y = np.zeros((6, 6))
+    y[:3, :3] = 1 - np.eye(3)
+    model = b2l.Model(interaction="offset(edges, -1) + triangle", dynamics="static")
+    assert "separation" not in codes(b2l.fit(model, b2l.Panel.from_arrays(y), progress=False).findings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("terms", ["gwesp(5)", "triangle"])
+def test_degenerate(terms):
+    model = b2l.Model(interaction=f"edges + {terms}", dynamics="static")
+    fit = warned("degenerate", b2l.fit, model, clustered(120, 12), progress=False)
+    assert only(fit.findings, "degenerate").terms == (terms,)
+    with pytest.raises(b2l.ModelError, match="degenerate"):
+        b2l.log_evidence(fit)
+
+
+def test_surface_inaccurate_away_from_its_replicas():
+    surface = b2l.likelihood(SIGNS, EXAMPLE)["sign_persistence"]
+    draws = b2l.fit(SIGNS, EXAMPLE, seed=1, progress=False).idata.posterior["sign_persistence"]
+    assert surface.check(draws) == []
+    only(warned("surface_inaccurate", surface.check, draws + 1.0), "surface_inaccurate")
+
+
+@pytest.mark.slow
+def test_auto_turns_to_exchange_where_the_surface_cannot_be_trusted(monkeypatch):
+    monkeypatch.setattr(surfaces.Surfaces, "trusted", False)
+    model = b2l.Model(sign={"persistence": tiny.LAYERS["sign"]})
+    fit = tiny.fit(model)
+    assert fit.methods.loc["sign_persistence", ["method", "reason"]].tolist() == [
+        "exchange",
+        "the surface could not be trusted",
+    ]
+    tiny.assert_exact(fit, {"sign_persistence": tiny.PARTS["sign_persistence"]})
+    warned("surface_inaccurate", b2l.fit, model, tiny.PANEL, tiny.PRIOR, "surface", progress=False)
+
+
+@pytest.mark.slow
+def test_twelve_terms_from_a_cold_start():
+    """Some are nearly collinear. The check is the score: at the posterior, fresh chains match the data."""
+    formula = (
+        "edges + nodematch('faction', diff=True) + lagged('pos') + gwdegree(0.5) + Neg(gwdegree(0.5)) + "
+        "gwesf_pos(0.5) + gwesf_pos(0.6) + gwese_neg(0.5) + gwese_pos(0.5) + gwesf_neg(0.5) + gwesm(0.5)"
+    )
+    model = b2l.Model(sign={"persistence": formula})
+    fit = tiny.quietly(b2l.fit, model, EXAMPLE, progress=False)
+    assert fit.methods.method.item() == "surface" and len(fit.summary()) == 12
+    draws = fit._draws()["sign_persistence"][::4]
+    simulated = b2l.simulate_statistics(model, EXAMPLE, {"sign_persistence": draws}, len(draws), 40)
+    observed = b2l.statistics(model, EXAMPLE)["sign_persistence"].values.sum(0)
+    # The gradient of the log posterior has mean 0 under the posterior.
+    scores = observed - simulated["sign_persistence"].values[:, -1] - (draws + np.eye(12)[0]) / 25
+    error = scores.std(0) * np.sqrt(1 / len(draws) + 0.05**2)
+    np.testing.assert_array_less(abs(scores.mean(0)), tiny.Z * error)

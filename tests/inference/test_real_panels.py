@@ -1,0 +1,69 @@
+"""Fits to real panels. The Senate's reference comes from two independent samplers written in C."""
+
+import numpy as np
+import pytest
+
+import b2l_jax as b2l
+from tests.inference import tiny
+
+pytestmark = pytest.mark.slow
+
+
+def assert_reference(fit, reference):
+    for name in fit.model.formulas:
+        own, wanted = fit.summary().loc[name], reference["components"][name]
+        np.testing.assert_array_less(abs(own["mean"] - wanted["mean"]) / wanted["sd"], 0.2)
+        np.testing.assert_allclose(own.sd, wanted["sd"], rtol=0.15)
+
+
+def test_the_untuned_senate_fit(senate_fit, senate_reference):
+    assert_reference(senate_fit, senate_reference)
+    assert [(found.code, found.component) for found in senate_fit.findings] == [
+        ("unidentified", "interaction_formation")
+    ]
+    assert {"gwdegree(0.2)", "gwesp(0.6)"} <= set(senate_fit.findings[0].terms)
+
+
+@pytest.mark.parametrize("aux_sweeps", [1, 5])
+def test_short_auxiliary_runs_on_the_senate_are_reported(senate, senate_reference, aux_sweeps):
+    model = b2l.Model(sign={"persistence": senate_reference["sign"]})
+    with pytest.warns(b2l.FitWarning):
+        fit = b2l.fit(
+            model, senate[1], method="exchange", aux_sweeps=aux_sweeps, num_samples=300, progress=False
+        )
+    assert "aux_too_short" in tiny.codes(fit.findings)
+
+
+def assert_fitted(fit):
+    summary = fit.summary()
+    assert tiny.codes(fit.findings) <= {"unidentified", "separation"}
+    assert (summary.mcse < 0.1 * summary.sd).all()
+
+
+def test_the_correlates_of_war_with_states_coming_and_going(shared):
+    folder = shared / "data" / "cow"
+    panel = b2l.read_panel(folder / "ties.csv", presence=folder / "states.csv")
+    model = b2l.Model(interaction="edges", sign="edges + gwesf_pos(0.5)")
+    fit = tiny.fit(model, panel, None)
+    assert_fitted(fit)
+    assert fit.idata.observed_data.sizes["transition"] == 12 and fit.settings["left_out"]["nodes"] > 0
+
+
+@pytest.mark.filterwarnings("ignore::b2l_jax.DataWarning")
+@pytest.mark.parametrize("files", ["sampson/*.NET", "dutch_college/out.*"])
+def test_directed_panels(shared, files):
+    panel = b2l.read_panel(sorted((shared / "data").glob(files)))
+    fit = tiny.fit(
+        b2l.Model(interaction="edges + mutual", sign="edges + mutual + gwesf_pos(0.5)"), panel, None
+    )
+    assert panel.directed
+    assert_fitted(fit)
+    assert fit.summary().loc[("interaction_formation", "mutual"), "2.5%"] > 0
+
+
+def test_the_tribes_as_a_static_model(shared):
+    panel = b2l.read_panel(shared / "data" / "tribes" / "out.ucidata-gama")
+    model = b2l.Model(
+        interaction="edges + gwesp(0.5)", sign="edges + gwese_neg(0.5) + gwese_pos(0.5)", dynamics="static"
+    )
+    assert_fitted(tiny.fit(model, panel, None))

@@ -1,0 +1,144 @@
+"""Seeds, settings, checkpoints and Ctrl-C."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import arviz
+import numpy as np
+import pytest
+
+import b2l_jax as b2l
+from b2l_jax.inference import population
+from tests import exact
+from tests.inference import tiny
+
+MODEL = b2l.Model(sign=tiny.LAYERS["sign"])
+SHORT = {"method": "exchange", "num_warmup": 60, "num_samples": 200, "aux_sweeps": 8}
+ROOT = Path(__file__).parents[2]
+
+
+def draws(fit):
+    return np.hstack(list(fit._draws().values()))
+
+
+def spawn(code):
+    start = "import sys; from tests.inference.test_runs import *; "
+    return subprocess.Popen([sys.executable, "-c", start + code], cwd=ROOT)
+
+
+def wait_for(path, process):
+    while not path.exists():
+        assert process.poll() is None
+        time.sleep(0.02)
+
+
+def test_the_result_is_arviz_data():
+    fit = tiny.fit(MODEL, seed=3, num_chains=20, **SHORT)
+    posterior = fit.idata.posterior
+    assert posterior["sign_formation"].shape == (20, 200, 2)
+    assert list(posterior["sign_formation_term"].values) == ["edges", "gwesf_pos(0.6)"]
+    assert posterior.attrs["seed"] == 3 and fit.settings["aux_sweeps"] == 8
+    assert fit.idata.sample_stats["sign_formation_acceptance_rate"].shape == (20, 200)
+    np.testing.assert_allclose(
+        fit.idata.observed_data["sign_formation"], tiny.PARTS["sign_formation"].observed, 1e-5
+    )
+    assert list(fit.summary()) == ["mean", "sd", "2.5%", "50%", "97.5%", "mcse", "ess", "r_hat"]
+    np.testing.assert_allclose(
+        arviz.summary(fit.idata, round_to="none")["mean"].astype(float), fit.summary()["mean"], atol=1e-3
+    )
+    assert "gwesf_pos(0.6)" in repr(fit) and "<table" in fit._repr_html_()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cores cannot be chosen on this system")
+def test_one_core_gives_the_same_draws(tmp_path):
+    both = "np.r_[draws(tiny.fit(MODEL)), draws(tiny.fit(MODEL, **SHORT))]"
+    code = f"import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); from {__name__} import *; "
+    subprocess.run(
+        [sys.executable, "-c", f"{code}np.save({str(tmp_path / 'one.npy')!r}, {both})"], cwd=ROOT, check=True
+    )
+    np.testing.assert_array_equal(np.load(tmp_path / "one.npy"), eval(both))
+
+
+def test_another_seed_gives_other_draws_and_thin_keeps_a_subset():
+    full = tiny.fit(MODEL, **SHORT | {"num_samples": 400}).idata.posterior["sign_formation"].values
+    thinned = tiny.fit(MODEL, thin=2, **SHORT).idata.posterior["sign_formation"].values
+    np.testing.assert_array_equal(thinned, full[:, 1::2])
+    assert (tiny.fit(MODEL, seed=1, **SHORT).idata.posterior["sign_formation"].values != full[:, :200]).all()
+
+
+@pytest.mark.slow
+def test_a_killed_run_resumes_to_the_same_draws(tmp_path):
+    path, options = tmp_path / "run.npz", SHORT | {"aux_sweeps": "auto", "num_samples": 300}
+    process = spawn(
+        f"population.SECONDS_BETWEEN_CHECKPOINTS = 0; tiny.fit(MODEL, checkpoint={str(path)!r}, **{options})"
+    )
+    wait_for(path, process)
+    process.kill()
+    assert process.wait() == -signal.SIGKILL
+    assert 0 < np.load(path)["0.step"] < 360
+    np.testing.assert_array_equal(
+        draws(tiny.fit(MODEL, checkpoint=path, **options)), draws(tiny.fit(MODEL, **options))
+    )
+
+
+def test_a_checkpoint_of_the_first_format_resumes(tmp_path):
+    path = tmp_path / "run.npz"
+    path.write_bytes((ROOT / "tests" / "fixtures" / "checkpoint-1.npz").read_bytes())
+    stored = np.load(path)["0.kept"][..., :-1].swapaxes(0, 1)
+    fit = tiny.fit(MODEL, checkpoint=path, **SHORT)
+    np.testing.assert_array_equal(fit.idata.posterior["sign_formation"][:, : stored.shape[1]], stored)
+
+
+def test_a_checkpoint_of_something_else_is_refused_and_kept(tmp_path):
+    path, other = tmp_path / "run.npz", tmp_path / "notes.txt"
+    tiny.fit(MODEL, checkpoint=path, **SHORT)
+    before = path.read_bytes()
+    another = b2l.Panel.from_arrays(exact.random_panel(4, 6, seed=9))
+    for change in [{"seed": 1}, {"panel": another}, {"prior": None}, {"thin": 2}]:
+        with pytest.raises(b2l.ModelError, match="another run"):
+            tiny.fit(MODEL, checkpoint=path, **SHORT, **change)
+    for content in (b"notes", b"", before[:100]):
+        other.write_bytes(content)
+        with pytest.raises(b2l.ModelError, match="not a checkpoint"):
+            tiny.fit(MODEL, checkpoint=other, **SHORT)
+        assert other.read_bytes() == content
+    assert path.read_bytes() == before
+
+
+def test_ctrl_c_keeps_what_was_drawn(monkeypatch):
+    whole, step = tiny.fit(MODEL, **SHORT), population.exchange.step
+
+    def interrupted(block, plan, state):
+        if state.step == 101 and block.name == "sign_formation":
+            os.kill(os.getpid(), signal.SIGINT)
+            time.sleep(0.5)
+        return step(block, plan, state)
+
+    monkeypatch.setattr(population.exchange, "step", interrupted)
+    with pytest.warns(b2l.FitWarning, match="stopped after 40 draws"):
+        kept = tiny.fit(MODEL, **SHORT).idata.posterior["sign_persistence"]
+    np.testing.assert_array_equal(kept, whole.idata.posterior["sign_persistence"][:, :40])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "exchnage"}, "Did you mean 'exchange'"),
+        ({"num_chains": 0}, "num_chains must be"),
+        ({"seed": -1}, "seed must be"),
+        ({"aux_sweeps": "many"}, "unless 'auto'"),
+        ({"method": "surface", "aux_sweeps": 5}, "no auxiliary runs"),
+        ({"checkpoint": "run.npz"}, "Only exchange"),
+        ({"model": b2l.Model(sign="offset(edges, 1)")}, "nothing to estimate"),
+        ({"model": b2l.Model(sign="gwesp(0.5, fixed=False)"), "method": "surface"}, "estimates a decay"),
+        ({"model": tiny.PANEL, "panel": MODEL}, "Expected a Model"),
+    ],
+)
+def test_bad_settings_are_refused(options, message):
+    with pytest.raises(b2l.ModelError, match=message):
+        tiny.fit(**options)
