@@ -172,7 +172,10 @@ def _check(scenario: Scenario, start: Panel) -> None:
     num_waves = lags(scenario.model) + scenario.steps
     for label, estimator in scenario.estimators.items():
         with _naming("fit", label):
-            resolve(estimator.prior, designs(estimator.model, start))
+            priors = resolve(estimator.prior, designs(estimator.model, start))
+            method = estimator.options.method if estimator.options else MLE
+            if method not in ("auto", "exchange") and any(prior.is_decay.any() for prior in priors):
+                raise ModelError(f"method={method!r} cannot estimate a decay. Fix it, or use 'auto'.")
             if num_waves <= lags(estimator.model):
                 raise ModelError(
                     f"The model needs {lags(estimator.model) + 1} waves, and a simulated panel has "

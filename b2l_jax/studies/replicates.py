@@ -10,7 +10,7 @@ import numpy as np
 from b2l_jax.analysis.simulation import continuations
 from b2l_jax.data import Panel
 from b2l_jax.inference import mle
-from b2l_jax.inference.block import blocks_of, refuse_curved, with_terms
+from b2l_jax.inference.block import blocks_of, with_terms
 from b2l_jax.inference.findings import Finding
 from b2l_jax.inference.fitting import fit_blocks
 from b2l_jax.inference.running import single_threaded_blas
@@ -105,7 +105,6 @@ def _fit(scenario: Scenario, key: Key, replicate: Replicate, panel: Panel, shape
 
     blocks, numbers, findings = blocks_of(model, panel, prior, shapes), {}, []
     if estimator.options is None:
-        refuse_curved(blocks, "mle")
         for block in with_terms(blocks):
             with single_threaded_blas:
                 table, found = mle.estimate(block, "surface", seed)

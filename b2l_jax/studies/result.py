@@ -77,7 +77,7 @@ class Study:
         return figures.estimates(self.estimates, self._from_prior)
 
     def plot_ranks(self) -> Figure:
-        """Draw the histogram of each coefficient's ranks, for the settings whose truth came from the prior."""
+        """Draw a histogram of each coefficient's ranks, where the truth came from the prior."""
         return figures.ranks(self.estimates[self.estimates["setting"].isin(list(self._from_prior))])
 
     def _problems(self) -> list[str]:

@@ -17,6 +17,7 @@ from b2l_jax.studies.records import Key, Record, described
 from b2l_jax.studies.replicates import Replicate, covering_shapes, fit_batch, simulate_batch
 from b2l_jax.studies.result import Study, tabulate
 from b2l_jax.studies.scheduling import Task, check_client, run_tasks
+from b2l_jax.studies.stacking import default_size
 from b2l_jax.studies.storage import Store
 from b2l_jax.terms.setting import whole
 
@@ -34,7 +35,7 @@ def study(
     fits: Mapping[str, Model | Mapping[str, Any]] | None = None,
     num_replicates: int = 100,
     seed: int = 0,
-    batch_size: int = 4,
+    batch_size: int | None = None,
     store: str | os.PathLike[str] | None = None,
     client: Any = None,
     progress: bool = True,
@@ -55,7 +56,8 @@ def study(
             may also be `"mle"`. By default, the generating model is fitted as `fit` would.
         num_replicates: How many panels each setting has.
         seed: Fixes the results, whatever `batch_size`, `store` and `client` are.
-        batch_size: How many replicates are fitted side by side, with their sweeps under one `vmap`.
+        batch_size: How many replicates are fitted side by side, with their sweeps under one `vmap`. By
+            default 16 on an accelerator, and 1 on a CPU, where each core takes batches of its own.
         store: A folder that keeps the finished batches. Repeat the call to resume from it.
         client: A Dask client, to run the batches on its cluster.
         progress: Whether to show progress bars.
@@ -65,7 +67,7 @@ def study(
     """
     from tqdm.auto import tqdm
 
-    whole("batch_size", batch_size, 1)
+    batch_size = default_size() if batch_size is None else whole("batch_size", batch_size, 1)
     check_client(client)
     shared = {"model": model, "panel": panel, "coef": coef, "prior": prior, "steps": steps}
     plan = make_plan(shared, settings, fits, num_replicates, seed)

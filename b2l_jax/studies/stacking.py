@@ -5,10 +5,17 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from concurrent.futures import Future, wait
 
+import jax
+
 from b2l_jax.sampling import devices
 
 # Fits take different paths, so a stack may never fill. After this many seconds it runs as it is.
 PATIENCE = 0.1
+
+
+def default_size() -> int:
+    # One job's chains fill a CPU's vector lanes already: a stack gains nothing, and its padding costs.
+    return 1 if jax.default_backend() == "cpu" else 16
 
 
 def _kind(job: devices.Job) -> Hashable:

@@ -1,0 +1,50 @@
+import os
+import signal
+from functools import partial
+
+import pytest
+
+import b2l_jax as b2l
+from b2l_jax.studies.scheduling import Task, run_tasks
+from b2l_jax.studies.storage import Store
+from tests.studies.designs import assert_same, small_study
+
+distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.slow
+
+
+def local_cluster(n_workers, **options):
+    return distributed.LocalCluster(
+        n_workers=n_workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0", **options},
+    )
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path, monkeypatch):
+    options = {"model": b2l.Model(interaction="edges + gwesp(0.3)", dynamics="static"), "num_replicates": 12}
+    options["coef"] = {"interaction": [-1.0, 0.2]}
+    with local_cluster(2) as cluster, distributed.Client(cluster) as client:
+        workers, killed, add = client.run(os.getpid), [], Store.add
+
+        def add_and_kill(store, records):
+            add(store, records)
+            busy = [address for address, tasks in client.processing().items() if tasks]
+            if busy and not killed:
+                killed.append(busy[0])
+                os.kill(workers[busy[0]], signal.SIGKILL)
+
+        monkeypatch.setattr(Store, "add", add_and_kill)
+        remote = small_study(client=client, store=tmp_path, **options)
+        assert killed and killed[0] not in client.nthreads()
+    assert remote.failures.empty
+    assert_same(remote, small_study(**options))
+
+
+def test_work_that_keeps_killing_its_workers_is_recorded():
+    results = []
+    with local_cluster(1, allowed_failures=0) as cluster, distributed.Client(cluster) as client:
+        run_tasks([Task(partial(os._exit, 1), type)], results.append, client, 1)
+    assert results == [distributed.KilledWorker]
