@@ -71,11 +71,14 @@ def main(argv: Sequence[str] | None = None) -> None:
             for panel in panels:
                 b2l.fit(panel=panel, progress=False, **FIT)
 
-    # The second pass compiles nothing, so that only work that recurs is scaled up.
-    (_, cold, _), (_, warm, loop_busy) = timed(loop), timed(loop)
-    total = cold + warm * (count - looped) / looped
-    print(f"loop:  the first {looped} in {cold:.1f} s, and again in {warm:.1f} s, CPU/wall {loop_busy:.2f}")
-    print(f"       so {total:.1f} s for {count}, if the other panels compile nothing")
+    _, total, busy = timed(loop)
+    print(f"loop:  the first {looped} fitted in {total:.1f} s, CPU/wall {busy:.2f}")
+    if looped < count:
+        # A second pass compiles nothing, so that only work that recurs is scaled up.
+        _, again, busy = timed(loop)
+        total += again * (count - looped) / looped
+        print(f"       again in {again:.1f} s, CPU/wall {busy:.2f}")
+        print(f"       so {total:.1f} s for {count}, if the other panels compile nothing")
     print(f"ratio: {total / wall:.2f}")
 
 

@@ -40,7 +40,8 @@ def posterior_numbers(draws: Float[np.ndarray, " draw"], mcse: float, truth: flo
     """The `NUMBERS` of one coefficient, from its draws chain after chain."""
     rank = np.nan
     if len(draws) >= RANK_DRAWS and not np.isnan(truth):
-        rank = (draws[np.arange(1, RANK_DRAWS + 1) * len(draws) // RANK_DRAWS - 1] < truth).sum()
+        thinned = draws[np.arange(1, RANK_DRAWS + 1) * len(draws) // RANK_DRAWS - 1]
+        rank = float((thinned < truth).sum())
     return [truth, draws.mean(), draws.std(ddof=1), *np.quantile(draws, list(QUANTILES.values())), mcse, rank]
 
 

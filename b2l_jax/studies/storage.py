@@ -49,7 +49,7 @@ class Store:
             self._write(f"batch-{uuid.uuid4().hex}.json", content)
 
     def records(self) -> dict[Key, Record]:
-        found = {}
+        found: dict[Key, Record] = {}
         for path in sorted(self.folder.glob("batch-*.json")):
             with _reading(path, "Delete the file, and its replicates are fitted again.") as content:
                 if content["study"] != self._identity:
@@ -79,7 +79,7 @@ def _reading(path: Path, advice: str) -> Iterator[dict[str, Any]]:
         content = json.loads(path.read_bytes())
         if (found := content["format_version"]) != FORMAT_VERSION:
             raise DataError(
-                f"{path} has format {found}, and this release reads {FORMAT_VERSION}. Upgrade b2l-jax."
+                f"{path} has format {found!r}, and this release reads {FORMAT_VERSION}. Upgrade b2l-jax."
             )
         yield content
     except DataError:

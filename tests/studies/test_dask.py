@@ -24,8 +24,12 @@ def local_cluster(n_workers, **options):
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path, monkeypatch):
-    options = {"model": b2l.Model(interaction="edges + gwesp(0.3)", dynamics="static"), "num_replicates": 12}
-    options["coef"] = {"interaction": [-1.0, 0.2]}
+    options = {
+        "model": b2l.Model(interaction="edges", dynamics="static"),
+        "coef": {"interaction": [-1.0]},
+        "fits": {"exchange": {"method": "exchange", "num_warmup": 10, "num_samples": 10}},
+        "num_replicates": 12,
+    }
     with local_cluster(2) as cluster, distributed.Client(cluster) as client:
         workers, killed, add = client.run(os.getpid), [], Store.add
 
