@@ -12,7 +12,6 @@ from operator import and_, or_
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt
 
@@ -123,6 +122,8 @@ class Network(eqx.Module):
     # One of the next two, or neither where no term looks past the dyad's ends.
     legs: UInt[Array, "leg free partner"] | None
     cell_of: UInt[Array, "node node"] | None
+    num_narrow: Int[Array, ""]  # the first free cells, whose legs fit in `narrow` columns of the table
+    narrow: int = eqx.field(static=True)
     packing: Packing = eqx.field(static=True)
     directed: bool = eqx.field(static=True)
 
@@ -134,13 +135,14 @@ class Network(eqx.Module):
 class Decays(NamedTuple):
     """What geometric weights need, worked out once and not in the sweep."""
 
-    log_ratio: Float[Array, "decay chain"]
-    scale: Float[Array, "decay chain"]
+    log2_ratio: Float[np.ndarray, "decay chain"]
+    scale: Float[np.ndarray, "decay chain"]
 
     @classmethod
-    def of(cls, decays: Float[Array, "decay chain"]) -> "Decays":
+    def of(cls, decays: Float[np.ndarray, "decay chain"]) -> "Decays":
         # At decay 0 the ratio is 0; a finite floor keeps 0 ** 0 at 1.
-        return cls(jnp.maximum(jnp.log1p(-jnp.exp(-decays)), -40.0), jnp.exp(decays))
+        ratio = np.maximum(-np.expm1(-decays), 2.0**-60)
+        return cls(np.log2(ratio).astype(np.float32), np.exp(decays).astype(np.float32))
 
 
 def leg_names(directed: bool) -> tuple[str, ...]:

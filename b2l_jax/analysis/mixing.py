@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from b2l_jax.inference.findings import Finding, finding
+from b2l_jax.inference.replicas import memory
 from b2l_jax.sampling.sampler import BATCH, Run, Sampler
 
 SHORTEST, LONGEST = 2, 512
@@ -31,7 +32,7 @@ def measure_sweeps(
         ]
         apart = _apart(*(_summaries(sampler, run) for run in ended))
         if not apart.any():
-            return MARGIN * length, []
+            return _past_slow_modes(sampler, ended[0], MARGIN * length, rng), []
         if length >= LONGEST:
             break
         runs, done, length = list(ended), length, 2 * length
@@ -41,6 +42,16 @@ def measure_sweeps(
         "The model is near degenerate at these coefficients. Use smaller decays or fewer dependent terms."
     )
     return length, [finding("not_converged", sampler.component.name, terms, seen, advice)]
+
+
+def _past_slow_modes(sampler: Sampler, run: Run, length: int, rng: np.random.Generator) -> int:
+    """Twins can meet while both still drift. So lengthen the run until a chain also forgets its own past."""
+    while length < 2 * LONGEST:
+        run = sampler.run(run.coef, rng, 16, -(-length // 16), previous=run)
+        if memory(run.differences) < 1.2:
+            break
+        length = max(2 * length, 32)
+    return length
 
 
 def _summaries(sampler: Sampler, run: Run) -> Float[np.ndarray, "transition chain summary"]:

@@ -77,7 +77,9 @@ class Stepper:
             return None
         dyads = ~np.eye(self.num_nodes, dtype=bool)
         tails, heads = np.nonzero(dyads if component.directed else np.triu(dyads))
-        return shape_of(component, [Cells(tails, heads, len(tails), dyads)])
+        return shape_of(
+            component, [Cells(tails, heads, len(tails), dyads, np.full(len(tails), self.num_nodes))]
+        )
 
 
 def _first_signs(wave: Signs, rng: np.random.Generator) -> Signs:

@@ -22,6 +22,7 @@ from b2l_jax.inference.block import blocks_of, refuse_curved, with_terms
 from b2l_jax.inference.exchange import TARGET_ACCEPTANCE
 from b2l_jax.inference.findings import Finding, warn
 from b2l_jax.model.model import Model
+from b2l_jax.network import Decays
 from b2l_jax.sampling import sweep
 from b2l_jax.sampling.sampler import Sampler
 from b2l_jax.sampling.summaries import generator
@@ -40,15 +41,13 @@ class ExchangeState(NamedTuple):
 
 
 def _simulated(
-    sampler: Sampler, coef: Float[Array, "transition term"], length: Array, key: PRNGKeyArray
+    sampler: Sampler, coef: Float[Array, "transition term"], length: int, key: PRNGKeyArray
 ) -> Array:
     """Each transition's statistics less the observed ones, after `length` sweeps from the data."""
     networks = jax.tree.map(lambda *leaves: jnp.stack(leaves), *sampler.networks)
-    schedule = sweep.Schedule(
-        *map(jnp.int32, (0, length, length, max(cells.num_free for cells in sampler.cells), 0))
-    )
+    schedule = sweep.Schedule.covering([sampler.schedule(at, 0, length, length) for at in range(len(coef))])
     decays, pull = (
-        jnp.float32(sampler.design.decays)[:, None],
+        Decays.of(sampler.design.decays[:, None]),
         jnp.zeros((len(sampler.kernel.states), 1), jnp.float32),
     )
 
@@ -171,9 +170,7 @@ class ExchangeKernel(MCMCKernel):
         log_ratio = energy(state.z) - energy(unravel(proposed))
         for (name, sampler), own in zip(self._samplers.items(), simulate, strict=True):
             length = 1 if sampler.design.is_dyad_independent else self._aux_sweeps
-            log_ratio += (
-                (old[name] - new[name]) * _simulated(sampler, new[name], jnp.int32(length), own)
-            ).sum()
+            log_ratio += ((old[name] - new[name]) * _simulated(sampler, new[name], length, own)).sum()
         accept_prob = jnp.where(jnp.isnan(log_ratio), 0.0, jnp.exp(jnp.minimum(log_ratio, 0.0)))
         flat = jnp.where(jax.random.uniform(decide) < accept_prob, proposed, flat)
 

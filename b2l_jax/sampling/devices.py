@@ -121,14 +121,13 @@ def run_stacked(jobs: Sequence[Job], size: int = 1) -> list[Result]:
     mesh = Mesh(np.array(jax.local_devices()), ("job",))
     groups = defaultdict(list)
     for place, job in enumerate(jobs):
-        timing = tuple(map(int, job.schedule._replace(num_free=job.schedule.num_free > 0)))
+        timing = (*map(int, job.schedule[:4]), bool(job.schedule.wide_end))
         groups[job.kernel, timing, _signature((job.network, job.chains))].append(place)
     results = {}
     for places in groups.values():
         group = [jobs[place] for place in places]
         group += group[:1] * (-len(group) % (size * mesh.size))
-        # Updates past a network's own free dyads change nothing.
-        schedule = group[0].schedule._replace(num_free=max(job.schedule.num_free for job in group))
+        schedule = sweep.Schedule.covering([job.schedule for job in group])
         stack = jax.tree.map(lambda *leaves: np.stack(leaves), *[job[2:] for job in group])
         stack = jax.device_put(stack, NamedSharding(mesh, PartitionSpec("job")))
         done = compiled(stacked_run, group[0].kernel, mesh)(schedule, *stack)

@@ -24,6 +24,7 @@ class Shape(NamedTuple):
     cells: int
     free: int
     partners: int
+    narrow: int  # the partners of a dyad that has few, if such dyads get a loop of their own
 
     @classmethod
     def covering(cls, shapes: Sequence["Shape"]) -> "Shape":
@@ -38,6 +39,7 @@ class Cells:
     heads: Int[np.ndarray, " cell"]
     num_free: int
     support: Mask
+    partners: Int[np.ndarray, " free"]  # how many each free dyad can have, in rising order
 
     @classmethod
     def of(cls, component: Component, transition: Transition) -> "Cells":
@@ -51,7 +53,17 @@ class Cells:
         if not component.directed:
             dyads = np.triu(dyads)
         first, rest = np.nonzero(free & dyads), np.nonzero(support & ~free & dyads)
-        return cls(np.r_[first[0], rest[0]], np.r_[first[1], rest[1]], len(first[0]), support)
+        partners = np.zeros(len(first[0]), int)
+        if _counts_partners(component):
+            partners = _product(support, support)[first].astype(int)
+        order = np.argsort(partners, kind="stable")
+        tails, heads = (np.r_[first[end][order], rest[end]] for end in (0, 1))
+        return cls(tails, heads, len(order), support, partners[order])
+
+
+def _counts_partners(component: Component) -> bool:
+    statistics = component.design.statistics
+    return any(isinstance(counter, Path) for statistic in statistics for counter in statistic.counters)
 
 
 def _round_up(size: int) -> int:
@@ -66,17 +78,18 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def shape_of(component: Component, all_cells: Sequence[Cells]) -> Shape:
-    statistics = component.design.statistics
-    partners = 0
-    if any(isinstance(counter, Path) for statistic in statistics for counter in statistic.counters):
-        for cells in all_cells:
-            common = _product(cells.support, cells.support)[cells.tails, cells.heads]
-            partners = max(partners, int(common[: cells.num_free].max(initial=1)))
+    needs = np.concatenate([cells.partners for cells in all_cells])
+    partners = -(-int(needs.max(initial=1)) // 8) * 8 if _counts_partners(component) else 0
+    widths = np.arange(0, max(partners, 1), 8)
+    saved = np.array([(partners - width) * (needs <= width).sum() * (width > 0) for width in widths])
+    # A second loop takes a second to compile, so it must skip a good share of the rows of a large network.
+    worthwhile = saved.max() > max(0.2 * partners * len(needs), 4000 * len(all_cells))
     return Shape(
         -(-max(1, *(len(cells.support) for cells in all_cells)) // 8) * 8,
         _round_up(max(len(cells.tails) for cells in all_cells) + 1),
         _round_up(max(cells.num_free for cells in all_cells)),
-        -(-partners // 8) * 8,
+        partners,
+        int(widths[saved.argmax()]) if worthwhile else 0,
     )
 
 
@@ -143,6 +156,7 @@ def lay_out(component: Component, transition: Transition, cells: Cells, shape: S
     ends[:used] = np.c_[np.arange(used), shape.cells + tails, shape.cells + heads, cell_of[heads, tails]]
 
     tabled = 0 < shape.partners * shape.free * len(leg_names(directed)) <= MAX_LEG_TABLE
+    narrow = shape.narrow * tabled
     return Network(
         words=tuple(words),
         real=real,
@@ -151,6 +165,8 @@ def lay_out(component: Component, transition: Transition, cells: Cells, shape: S
         ends=ends[:, : 3 + directed],
         legs=_leg_table(cells, cell_of, shape, directed) if tabled else None,
         cell_of=cell_of if design.has_custom or (shape.partners and not tabled) else None,
+        num_narrow=np.int32((cells.partners <= narrow).sum() if narrow else 0),
+        narrow=narrow,
         packing=packing,
         directed=directed,
     )

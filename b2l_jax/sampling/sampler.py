@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from b2l_jax.model.components import Component
-from b2l_jax.network import SIGN_OF_STATE, leg_names, state_of
+from b2l_jax.network import SIGN_OF_STATE, Decays, leg_names, state_of
 from b2l_jax.sampling import devices, sweep
 from b2l_jax.sampling.layout import Cells, Shape, lay_out, shape_of
 
@@ -67,7 +67,7 @@ class Sampler:
     def observe(self, coef: Float[np.ndarray, " term"] | None = None) -> list[tuple[np.ndarray, np.ndarray]]:
         decays = self.design.decay_values(self.design.start[None] if coef is None else coef[None])
         observe = devices.compiled(sweep.observe, self.kernel)
-        return [observe(network, decays.T.astype(np.float32)) for network in self.networks]
+        return [observe(network, Decays.of(decays.T)) for network in self.networks]
 
     @cached_property
     def _observed(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -112,7 +112,7 @@ class Sampler:
         if previous and previous.coef is coef:
             return previous.chains  # with the coefficients as the swaps left them
         padded = np.resize(np.arange(len(coef)), -(-len(coef) // BATCH) * BATCH).reshape(-1, BATCH)
-        decays = self.design.decay_values(coef).T.astype(np.float32)
+        decays = self.design.decay_values(coef).T
         pulls = np.zeros((len(self.kernel.states), len(coef)), np.float32)
         if pull is not None:
             pulls[pull, np.arange(len(coef))] = 1e30 * (pull >= 0)
@@ -125,7 +125,7 @@ class Sampler:
                     sweep.Chains(
                         previous.chains[place][number].words if previous else words,
                         natural[:, batch],
-                        decays[:, batch],
+                        Decays.of(decays[:, batch]),
                         pulls[:, batch],
                     )
                     for number, batch in enumerate(padded)
@@ -139,6 +139,13 @@ class Sampler:
             tuple(np.broadcast_to(np.asarray(word), (len(word), BATCH)).copy() for word in network.words)
             for network in self.networks
         ]
+
+    def schedule(
+        self, transition: int, first: int, length: int, thin: int, swap: bool = False, moves: bool = True
+    ) -> sweep.Schedule:
+        narrow, free = int(self.networks[transition].num_narrow), self.cells[transition].num_free
+        cells = (narrow, narrow, free) if moves else (0, 0, 0)
+        return sweep.Schedule(*map(np.int32, (first, length, thin, sweep.SWAP_ROUNDS * swap, *cells)))
 
     def run(
         self,
@@ -175,12 +182,8 @@ class Sampler:
             jobs = []
             for place, (batch, seed) in enumerate(zip(chains, seeds, strict=True)):
                 at = place // num_batches
-                schedule = (done, length, thin, self.cells[at].num_free * moves, sweep.SWAP_ROUNDS * swap)
-                jobs.append(
-                    devices.Job(
-                        self.kernel, sweep.Schedule(*map(np.int32, schedule)), self.networks[at], batch, seed
-                    )
-                )
+                schedule = self.schedule(at, done, length, thin, swap, moves)
+                jobs.append(devices.Job(self.kernel, schedule, self.networks[at], batch, seed))
             results = devices.run_all(jobs)
             chains = [batch for batch, _ in results]
             kept.append(np.stack([records[:count] for _, records in results]))

@@ -5,8 +5,9 @@ The barriers keep XLA from fusing gathers and sums into the arithmetic, where it
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import NamedTuple
 
@@ -33,7 +34,7 @@ class Kernel:
 class Chains(NamedTuple):
     words: Words
     coef: Float[Array, "statistic chain"]
-    decays: Float[Array, "decay chain"]
+    decays: Decays
     pull: Float[Array, "state chain"]  # added to the log odds of each state, to reach extreme networks
 
 
@@ -43,8 +44,17 @@ class Schedule(NamedTuple):
     first_sweep: Int[Array, ""]
     num_sweeps: Int[Array, ""]
     thin: Int[Array, ""]
-    num_free: Int[Array, ""]
     swap_rounds: Int[Array, ""]
+    # The cells to visit. Networks that run together share these; each skips the cells that are not its own.
+    narrow_end: Int[Array, ""]
+    wide_start: Int[Array, ""]
+    wide_end: Int[Array, ""]
+
+    @classmethod
+    def covering(cls, schedules: Sequence["Schedule"]) -> "Schedule":
+        """One schedule for several that differ only in their cells."""
+        ends = cls(*map(max, zip(*schedules, strict=True)))
+        return ends._replace(wide_start=min(schedule.wide_start for schedule in schedules))
 
 
 def _take(array: Array, index: Array, axis: int = 0) -> Array:
@@ -55,9 +65,9 @@ def _gather(words: Words, rows: UInt[Array, " row"]) -> Words:
     return tuple(word.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False) for word in words)
 
 
-def _leg_rows(network: Network, cell: Array, ends: Array) -> list[UInt[Array, " partner"]]:
+def _leg_rows(network: Network, cell: Array, ends: Array, narrow: bool) -> list[UInt[Array, " partner"]]:
     if network.legs is not None:
-        return list(_take(network.legs, cell, 1))
+        return list(_take(network.legs, cell, 1)[:, : network.narrow if narrow else None])
     if network.cell_of is None or not any(isinstance(counter, Path) for counter in network.packing.counters):
         return []
     nodes = {"i": ends[1] - network.num_cells, "j": ends[2] - network.num_cells}
@@ -71,13 +81,13 @@ def _leg_rows(network: Network, cell: Array, ends: Array) -> list[UInt[Array, " 
 
 
 def _look(
-    network: Network, words: Words, cell: Array, decays: Decays
+    network: Network, words: Words, cell: Array, decays: Decays, narrow: bool = False
 ) -> tuple[Neighbourhood, dict[str, Array]]:
     """A dyad's neighbourhood, and the rows that it was read from."""
     ends = _take(network.ends, cell)
     index = {
         "ends": ends,
-        **dict(zip(leg_names(network.directed), _leg_rows(network, cell, ends), strict=False)),
+        **dict(zip(leg_names(network.directed), _leg_rows(network, cell, ends, narrow), strict=False)),
     }
     rows = lax.optimization_barrier({name: _gather(words, at) for name, at in index.items()})
     at_ends = rows.pop("ends")
@@ -165,7 +175,7 @@ def run(
     """Sweep the free dyads in order. Every `thin` sweeps, record the statistics less the observed ones."""
     num_chains = chains.coef.shape[1]
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    decays = Decays.of(chains.decays)
+    decays = chains.decays
     observed = [statistic.shares(network, network.words, decays) for statistic in kernel.statistics]
 
     def sweep(number: Array, carry: tuple[Chains, Array]) -> tuple[Chains, Array]:
@@ -177,13 +187,20 @@ def run(
         )
         uniform += 2.0**-24
 
-        def update(cell: Array, words: Words) -> Words:
-            near, index = _look(network, words, cell, decays)
+        def update(narrow: bool, cell: Array, words: Words) -> Words:
+            near, index = _look(network, words, cell, decays, narrow)
             drawn = _draw(kernel, near, chains, _take(uniform, cell)).astype(words[0].dtype)
-            new = lax.optimization_barrier(jnp.where(_take(network.free, cell), drawn, near.state("ij")))
-            return _write(near, index, new)
+            own = _take(network.free, cell) & ((cell < jnp.uint32(network.num_narrow)) == narrow)
+            return _write(near, index, lax.optimization_barrier(jnp.where(own, drawn, near.state("ij"))))
 
-        words = lax.fori_loop(jnp.uint32(0), schedule.num_free.astype(jnp.uint32), update, chains.words)
+        words = chains.words
+        if network.narrow:
+            words = lax.fori_loop(
+                jnp.uint32(0), jnp.uint32(schedule.narrow_end), partial(update, True), words
+            )
+        words = lax.fori_loop(
+            jnp.uint32(schedule.wide_start), jnp.uint32(schedule.wide_end), partial(update, False), words
+        )
         record = jnp.stack(
             [
                 _sum_rows(statistic.shares(network, words, decays) - before)
@@ -201,13 +218,12 @@ def run(
 
 
 def observe(
-    kernel: Kernel, network: Network, decays: Float[Array, "decay 1"]
+    kernel: Kernel, network: Network, decays: Decays
 ) -> tuple[Float[Array, " statistic"], Float[Array, "cell state statistic"]]:
     """The observed statistics, and each free dyad's change statistics from empty to each state."""
-    prepared = Decays.of(decays)
 
     def changes(cell: Array) -> Array:
-        near, _ = _look(network, network.words, cell, prepared)
+        near, _ = _look(network, network.words, cell, decays)
 
         def change(statistic: Statistic, state: int) -> Array:
             parts = [] if state == NONE else statistic.change(near, state)
@@ -218,6 +234,6 @@ def observe(
         )
 
     totals = jnp.stack(
-        [statistic.shares(network, network.words, prepared).sum() for statistic in kernel.statistics]
+        [statistic.shares(network, network.words, decays).sum() for statistic in kernel.statistics]
     )
     return totals, lax.map(changes, jnp.arange(network.free.shape[0], dtype=jnp.uint32))

@@ -6,13 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, UInt
+from scipy.special import exprel
 
 from b2l_jax.network import Decays
 
 Count = UInt[Array, "*row chain"]
 Value = Float[Array, "*row chain"]
 
-_EXP2 = np.polynomial.Chebyshev.interpolate(np.exp2, 5, [0, 1]).convert(kind=np.polynomial.Polynomial).coef
+# (2 ** x - 1) / x on [-1/2, 1/2].
+_SERIES = np.polynomial.Chebyshev.interpolate(lambda x: np.log(2) * exprel(np.log(2) * x), 4, [-0.5, 0.5])
+_COEFFICIENTS = np.float32(_SERIES.convert(kind=np.polynomial.Polynomial).coef)
+_SHIFT = 1.5 * 2**23
 
 
 def _real(count: Count) -> Value:
@@ -20,14 +24,20 @@ def _real(count: Count) -> Value:
     return count.astype(jnp.int32).astype(jnp.float32)
 
 
-def _exp2(x: Value) -> Value:
-    """2 ** x for x <= 0, to float32 accuracy. It skips the range checks that make `exp` slower."""
-    x = jnp.maximum(x, -60.0)
-    whole = jnp.floor(x)
-    fraction, result = x - whole, jnp.float32(_EXP2[-1])
-    for coefficient in _EXP2[-2::-1]:
-        result = result * fraction + np.float32(coefficient)
-    return result * lax.bitcast_convert_type((whole.astype(jnp.int32) + 127) << 23, jnp.float32)
+def _exp2(x: Value) -> tuple[Value, Value]:
+    """For x <= 0, a power of two and a small rest with `2 ** x = power * (1 + rest)`, to six digits.
+
+    It skips the range checks of `exp` and `expm1`, which would be most of the cost of a sweep.
+    """
+    whole = lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
+    fraction = x - whole
+    # Estrin's scheme: the sweep waits on this chain of products, so it is kept short.
+    square, (a, b, c, d, e) = fraction * fraction, _COEFFICIENTS
+    series = (a + b * fraction) + square * ((c + d * fraction) + square * e)
+    # Adding 1.5 * 2 ** 23 leaves an integer in a float's low bits. The floor keeps denormals away.
+    bits = lax.bitcast_convert_type(whole + np.float32(_SHIFT + 127), jnp.int32)
+    floor = np.float32(_SHIFT + 127 - 60).view(np.int32)
+    return lax.bitcast_convert_type(jnp.maximum(bits, floor) << 23, jnp.float32), series * fraction
 
 
 @dataclass(frozen=True)
@@ -37,10 +47,12 @@ class Geometric:
     slot: int
 
     def total(self, count: Count, decays: Decays) -> Value:
-        return -decays.scale[self.slot] * jnp.expm1(decays.log_ratio[self.slot] * _real(count))
+        power, rest = _exp2(decays.log2_ratio[self.slot] * _real(count))
+        return decays.scale[self.slot] * ((1 - power) - power * rest)
 
     def step(self, count: Count, decays: Decays) -> Value:
-        return _exp2(decays.log_ratio[self.slot] * np.float32(1 / np.log(2)) * _real(count))
+        power, rest = _exp2(decays.log2_ratio[self.slot] * _real(count))
+        return power + power * rest
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,6 @@ from b2l_jax.model.components import cut
 pytestmark = pytest.mark.slow
 
 DRAWS = 64
-SLOW_MODE = pytest.mark.xfail(
-    reason="sign persistence relaxes over hundreds of sweeps, and can leave too few positive ties",
-    raises=AssertionError,
-)
 
 
 @pytest.mark.parametrize(
@@ -20,7 +16,7 @@ SLOW_MODE = pytest.mark.xfail(
         "interaction_formation",
         "interaction_persistence",
         "sign_formation",
-        pytest.param("sign_persistence", marks=SLOW_MODE),
+        "sign_persistence",
     ],
 )
 def test_the_summed_check_is_centred_and_hides_a_misfit(senate_fit, name):
