@@ -19,8 +19,8 @@ def default_size() -> int:
 
 
 def _kind(job: devices.Job) -> Hashable:
-    """What jobs must share to be worth stacking."""
-    timing = tuple(map(int, job.schedule._replace(num_free=job.schedule.num_free > 0)))
+    """What jobs must share to be worth stacking. `run_stacked` parts any that still differ."""
+    timing = int(job.schedule.num_sweeps), int(job.schedule.thin)
     return job.kernel, timing, job.network.real.shape, job.network.free.shape
 
 

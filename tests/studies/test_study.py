@@ -84,7 +84,7 @@ def test_batches_run_under_vmap_compile_once_and_change_nothing(monkeypatch):
     assert max(map(len, stacks)) == 3
     # One for each of the three components that are fitted, though the replicates' own shapes differ.
     assert 0 < sum("stacked_run" in details["fun_name"] for details in seen) <= 3
-    assert len({int(job.schedule.num_free) for jobs in stacks for job in jobs}) > 3
+    assert len({int(job.network.free.sum()) for jobs in stacks for job in jobs}) > 3
     assert_same(batched, small_study(fits=fits, num_replicates=5, batch_size=1))
 
 
