@@ -62,7 +62,7 @@ def separated(sampler: Sampler, pseudo: LogLikelihood, at: Vector, rng: np.rando
 
 
 def uninformed(information: Matrix, prior_cov: Matrix, posterior_cov: Matrix | None = None) -> Terms:
-    """The terms of the directions in which the data say less than a wide prior, and left the prior as it was."""
+    """The terms of the directions in which the data say less than a wide prior does."""
     scale = np.clip(np.sqrt(np.diag(prior_cov)), DEFAULT_SD, 10 * DEFAULT_SD)
     values, vectors = eigh(information * np.outer(scale, scale))
     weak = values < 1
@@ -73,7 +73,7 @@ def uninformed(information: Matrix, prior_cov: Matrix, posterior_cov: Matrix | N
 
 
 def _separation(name: str, terms: list[str], extra: str = "") -> Finding:
-    seen = "the observed statistics are as extreme as the free dyads allow, so only the prior bounds the coefficients."
+    seen = "the statistics are as extreme as they can be, so the data bound the coefficients on one side."
     advice = "Read the result as a bound, not an estimate; or drop the terms, or fix them with offset()."
     return finding("separation", name, terms, seen + extra, advice)
 
@@ -84,7 +84,7 @@ def _unidentified(name: str, terms: list[str], extra: str = "") -> Finding:
 
 
 def screen(block: Block, rng: np.random.Generator, flat_note: str = FLAT_NOTE) -> tuple[Block, list[Finding]]:
-    """The checks before a fit. A flat prior that would leave the posterior improper gives way to the default."""
+    """The checks before a fit. Where a flat prior has no posterior, the default takes its place."""
     found, improper = [], np.zeros(block.prior.size, bool)
     proper = replace(block, prior=block.prior.with_default(~improper)) if block.prior.is_flat.any() else block
     for name, sampler in block.samplers.items():
@@ -170,8 +170,8 @@ def degeneracy(sampler: Sampler, draws: Points, rng: np.random.Generator, suspec
     )
     terms = names(sampler, ~sampler.design.is_dyadic & ~sampler.design.is_decay) or sampler.design.names
     advice = (
-        "The model cannot reproduce the data, so do not use these estimates. Lower the decays, replace triangle "
-        "and star counts by geometrically weighted terms, or explain the groups with nodematch."
+        "The model cannot reproduce the data, so do not use these estimates. Lower the decays, replace "
+        "triangle and star counts by geometrically weighted terms, or explain the groups with nodematch."
     )
     return [
         finding("degenerate", sampler.component.name, terms, f"at the fitted coefficients, {seen}", advice)
@@ -198,8 +198,8 @@ def aux_length(sampler: Sampler, draws: Points, length: int, rng: np.random.Gene
         return []
     shift, ratio = abs(effect.shift[length - 1]).max(), effect.sd_ratio[length - 1].max()
     seen = (
-        f"{length} auxiliary sweep{'s' * (length > 1)} move{'s' * (length == 1)} the means by up to {shift:.2f} sd "
-        f"and make{'s' * (length == 1)} the sds up to {ratio:.2f} times too large, whatever R-hat says."
+        f"aux_sweeps={length} moves the means by up to {shift:.2f} sd and makes the sds up to {ratio:.2f} "
+        "times too large, whatever R-hat says."
     )
     advice = f"Use aux_sweeps='auto', or at least {4 * length}."
     return [finding("aux_too_short", sampler.component.name, names(sampler, biased), seen, advice)]

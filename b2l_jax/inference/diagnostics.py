@@ -42,7 +42,8 @@ def convergence(block: Block, outcome: Outcome) -> list[Finding]:
     found = []
     for name, at in block.prior.slices.items():
         if terms := block.terms(name, poor | (diverging > 0.02)):
-            seen = f"the effective sample size is as low as {sizes[at].min():.0f}, R-hat as high as {r_hat[at].max():.2f}"
+            seen = f"the least effective sample is {sizes[at].min():.0f}"
+            seen += f", the highest R-hat {r_hat[at].max():.2f}"
             seen += f", and {diverging:.0%} of the steps diverged." if diverging else "."
             advice = (
                 "Raise num_samples and num_warmup. If that does not help, drop terms that say the same thing."

@@ -100,8 +100,8 @@ def _checked_blocks(fit: Any) -> list[Block]:
         raise ModelError(f"Expected a Fit, not {type(fit).__name__}. Make one with b2l.fit.")
     if fit.model.convention == "bstergm":
         raise ModelError(
-            "convention='bstergm' models two networks that do not determine the next wave, so it gives the panel "
-            "no probability, and has no evidence. Fit with the default convention."
+            "convention='bstergm' models two networks that do not determine the next wave, so it gives the "
+            "panel no probability, and has no evidence. Fit with the default convention."
         )
     for found in fit.findings:
         if found.code == "degenerate":
@@ -162,8 +162,8 @@ def _require_same_data(fits: Mapping[str, Fit]) -> None:
             mine, theirs = (sorted({key[part] for key in keys}, key=str) for keys in (modelled, own))
             if mine != theirs:
                 raise ModelError(
-                    f"{first!r} and {name!r} do not model the same {what} ({mine} against {theirs}), so their "
-                    "evidences cannot be compared. Give both the same layers, and slice the panels to match."
+                    f"{first!r} and {name!r} do not model the same {what} ({mine} against {theirs}), "
+                    "so their evidences cannot be compared. Give both the same layers and waves."
                 )
         if own != modelled or one.panel.directed != other.panel.directed:
             raise ModelError(

@@ -86,7 +86,8 @@ class Accuracy:
     def described(self) -> str:
         if self.unsupported > 0.05:
             return f"the surface has too few simulated networks near {self.unsupported:.0%} of the draws."
-        return f"the surface's error is up to {max(self.mean_error.max(), self.sd_error.max()):.2f} posterior sds."
+        worst = max(self.mean_error.max(), self.sd_error.max())
+        return f"the surface's error is up to {worst:.2f} posterior sds."
 
 
 MIN_SUPPORT = 8

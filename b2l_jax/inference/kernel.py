@@ -112,7 +112,7 @@ class ExchangeKernel(MCMCKernel):
             if name not in sites or jnp.shape(sites[name]) not in (shape, shape[1:]):
                 raise ModelError(
                     f"The prior needs a site {name!r} of shape {shape[1:]} or {shape}, for "
-                    f"{', '.join(sampler.design.names)}. It has { ({key: jnp.shape(site) for key, site in sites.items()}) }."
+                    f"{', '.join(sampler.design.names)}. It has {jax.tree.map(jnp.shape, sites)}."
                 )
             found[name] = jnp.broadcast_to(sites[name], shape)
         return found

@@ -49,7 +49,7 @@ class Surface:
         theta = jnp.asarray(theta)
         if theta.shape != (len(self.terms),):
             raise ModelError(
-                f"{self.component} takes one vector for {', '.join(self.terms)}, not the shape {theta.shape}. "
+                f"{self.component} takes a vector for {', '.join(self.terms)}, not the shape {theta.shape}. "
                 "Use jax.vmap for many."
             )
         return self._function(theta)

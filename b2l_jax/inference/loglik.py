@@ -92,7 +92,7 @@ def relative_weights(exponents: Float[np.ndarray, "*group item"]) -> tuple[np.nd
 
 
 def pseudo_likelihood(sampler: Sampler, dependence: float = 1.0) -> LogLikelihood:
-    """The product of each free dyad's probability given the rest. Dyads that are alike are counted together."""
+    """The product of each free dyad's probability given the rest. Like dyads are counted together."""
     changes = sampler.changes
     if not len(changes):
         changes = np.zeros((1, 1, changes.shape[2]))

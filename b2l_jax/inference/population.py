@@ -160,8 +160,8 @@ class Population:
             )
         if identity != self._identity():
             raise ModelError(
-                f"The checkpoint {str(path)!r} is of another run: its model, data, prior, seed or settings differ. "
-                "Repeat the original call, or choose another path."
+                f"The checkpoint {str(path)!r} is of another run: its model, data, prior, seed or settings "
+                "differ. Repeat the original call, or choose another path."
             )
         return [
             Trace(

@@ -49,7 +49,7 @@ class Fit:
         import arviz
 
         if arviz.__version__.startswith("0."):
-            return arviz.InferenceData(**self._groups)
+            return arviz.InferenceData(**self._groups)  # type: ignore[arg-type]
         return xr.DataTree.from_dict(self._groups)
 
     @property
@@ -114,7 +114,8 @@ class Fit:
     def _title(self) -> str:
         count = len(self.findings)
         found = f"{count or 'no'} finding{'s' * (count != 1)}"
-        return f"Fit of a {self.model.dynamics} model to {len(self.panel)} waves of {len(self.panel.nodes)} nodes: {found}"
+        size = f"{len(self.panel)} wave{'s' * (len(self.panel) > 1)} of {len(self.panel.nodes)} nodes"
+        return f"Fit of a {self.model.dynamics} model to {size}: {found}"
 
     def _table(self, truth: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """The summary, after a column of true coefficients if the data were simulated."""

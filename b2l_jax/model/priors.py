@@ -1,6 +1,7 @@
 """Priors: from what a user gives to one density for each block of components that it ties together."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -123,7 +124,7 @@ class Prior:
         for draws, at in zip(self._other_draws, self.density.places, strict=True):
             # Each row gets its own margin, so that the moved rows do not all coincide.
             low, high = np.quantile(draws, [margins, 1 - margins], axis=0)[:, outside]
-            theta[np.ix_(outside, at)] = np.clip(theta[np.ix_(outside, at)], low, high)
+            theta[np.ix_(outside, np.array(at))] = np.clip(theta[np.ix_(outside, np.array(at))], low, high)
         theta[:, self.is_decay] = abs(theta[:, self.is_decay])
         return theta
 
@@ -187,10 +188,8 @@ def _normal(given: Any) -> tuple[np.ndarray, np.ndarray] | None:
 
 def _term_places(key: Any, name: str, design: Design) -> list[Place]:
     spellings = {key}
-    try:
+    with suppress(ModelError):  # a label such as "nodematch(Party=R)" need not be a formula
         spellings.add(repr(parse(str(key))))
-    except ModelError:
-        pass  # a label such as "nodematch(Party=R)" need not be a formula
     return [
         (name, at) for at, column in enumerate(design.columns) if spellings & {column.name, *column.aliases}
     ]

@@ -56,7 +56,9 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
     import pooch
     from jax.experimental.compilation_cache import compilation_cache
 
-    path = Path(folder or jax.config.jax_compilation_cache_dir or pooch.os_cache("b2l_jax") / "compiled")
+    path = Path(
+        folder or jax.config.values["jax_compilation_cache_dir"] or pooch.os_cache("b2l_jax") / "compiled"
+    )
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     compilation_cache.reset_cache()

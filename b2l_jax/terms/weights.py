@@ -15,7 +15,7 @@ Value = Float[Array, "*row chain"]
 
 # (2 ** x - 1) / x on [-1/2, 1/2].
 _SERIES = np.polynomial.Chebyshev.interpolate(lambda x: np.log(2) * exprel(np.log(2) * x), 4, [-0.5, 0.5])
-_COEFFICIENTS = np.float32(_SERIES.convert(kind=np.polynomial.Polynomial).coef)
+_COEFFICIENTS = _SERIES.convert(kind=np.polynomial.Polynomial).coef.astype(np.float32)
 _SHIFT = 1.5 * 2**23
 
 

@@ -46,7 +46,7 @@ def test_nuts_on_a_surface():
     mcmc.run(jax.random.key(0))
     assert_exact(mcmc.get_samples(True)[NAME], extra_error=0.04)
     assert surface.check(mcmc.get_samples()[NAME]) == []
-    with pytest.raises(b2l.ModelError, match="jax.vmap"):
+    with pytest.raises(b2l.ModelError, match="vmap"):
         surface(np.zeros((3, 2)))
 
 

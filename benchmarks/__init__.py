@@ -1,0 +1,1 @@
+"""Measurements of speed, memory and calibration. Run them with `make bench`."""

@@ -1,0 +1,23 @@
+"""`python -m benchmarks [NAME ...]` runs each benchmark in a process of its own."""
+
+import argparse
+import platform
+import subprocess
+import sys
+
+import jax
+
+from b2l_jax.sampling.devices import num_cores
+
+USUAL = ["sweep", "scaling", "posterior", "reading"]
+LONG = ["methods", "house", "study", "calibration"]
+
+parser = argparse.ArgumentParser("python -m benchmarks")
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default {USUAL}; the long ones are {LONG}")
+names = parser.parse_args().names or USUAL
+if unknown := set(names) - {*USUAL, *LONG}:
+    parser.error(f"no benchmark is called {sorted(unknown)}; choose from {USUAL + LONG}")
+print(f"Python {platform.python_version()}, jax {jax.__version__}, {num_cores()} cores, {jax.devices()}")
+for name in names:
+    print(f"\n== {name}", flush=True)
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

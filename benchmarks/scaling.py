@@ -1,0 +1,68 @@
+"""How the cost grows with cores, waves and nodes, on simulated panels."""
+
+import os
+
+import numpy as np
+
+import b2l_jax as b2l
+from b2l_jax.model.components import cut
+from b2l_jax.sampling.devices import num_cores
+from b2l_jax.sampling.sampler import Sampler
+from benchmarks import common, sweep
+from benchmarks.common import spread, timed
+
+MODEL = b2l.Model(sign="edges + gwdegree(0.2) + gwesf_pos(0.6) + gwese_pos(0.6) + gwese_neg(0.6)")
+COEF = dict.fromkeys(MODEL.formulas, (-0.3, 0.1, 0.2, 0.1, -0.1))
+
+
+def random_panel(num_waves: int, num_nodes: int, degree: float) -> b2l.Panel:
+    """Nodes on a ring, each tied to half of its nearest neighbours, so that ties have shared partners."""
+    rng, node = np.random.default_rng(0), np.arange(num_nodes)
+    distance = abs(node[:, None] - node)
+    near = np.triu(np.minimum(distance, num_nodes - distance) <= degree, 1)
+    y = rng.choice(np.int8([-1, 0, 0, 1]), (num_waves, num_nodes, num_nodes)) * near
+    return b2l.Panel.from_arrays(y + y.mT)
+
+
+def cores() -> None:
+    if not hasattr(os, "sched_setaffinity") or num_cores() < 2:
+        print("two cores against one: skipped, as this machine cannot choose them")
+        return
+    sampler = Sampler(cut(MODEL, random_panel(3, 70, 30))["sign_formation"])
+    coef, rng = np.tile(COEF["sign_formation"], (64, 1)), np.random.default_rng(0)
+    available = sorted(os.sched_getaffinity(0))
+
+    def elapsed(count: int) -> float:
+        for thread in os.listdir("/proc/self/task"):
+            os.sched_setaffinity(int(thread), available[:count])
+        return timed(lambda: sampler.run(coef, rng, 150))[1].wall
+
+    elapsed(2)
+    print(
+        f"two cores against one: {spread([elapsed(1) / elapsed(2) for _ in range(7)], 2)} times", flush=True
+    )
+
+
+def fit_cost(num_waves: int) -> tuple[float, float, float, float]:
+    """A whole fit's CPU seconds and peak memory; then the seconds of a second fit, and the memory added."""
+    panel, before = random_panel(num_waves, 50, 16), common.peak_megabytes()
+    first, second = (timed(lambda: b2l.fit(MODEL, panel, progress=False))[1].busy for _ in range(2))
+    return first, common.peak_megabytes(), second, common.peak_megabytes() - before
+
+
+def nodes() -> None:
+    small, large = (
+        sweep.ours(MODEL, random_panel(2, size, 10), COEF, 200_000 // size // 5)[0] for size in (200, 2000)
+    )
+    few, many = np.transpose([(small(), large()) for _ in range(7)])
+    print(f"a sign update at mean degree 10: {spread(few)} ns at 200 nodes, {spread(many)} ns at 2,000")
+    print(f"  {spread(many / few, 2)} times; peak memory {common.peak_megabytes():.0f} MB", flush=True)
+
+
+if __name__ == "__main__":
+    common.fresh(cores)
+    common.fresh(nodes)
+    short, long = (common.fresh(fit_cost, count) for count in (3, 30))
+    labels = ["CPU s of a fit", "peak MB", "CPU s once compiled", "MB added by fitting"]
+    for label, few, many in zip(labels, short, long, strict=True):
+        print(f"{label}: {few:.1f} for 3 waves, {many:.1f} for 30, {many / few:.1f} times")

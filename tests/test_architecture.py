@@ -1,0 +1,64 @@
+"""Imports run one way, and importing the library changes nothing."""
+
+import ast
+import re
+import subprocess
+import sys
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "b2l_jax").rglob("*.py")
+}
+
+
+def imports(module):
+    """Every module that this one imports, inside functions too."""
+    found = set()
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            found |= {name if name in MODULES else node.module for name in names}
+    return found
+
+
+def test_imports_run_down_the_table_of_the_architecture_page():
+    rows = re.findall(r"^\| (`.+?`) \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE)
+    rank = {name: place for place, row in enumerate(rows) for name in re.findall(r"`(\w+)(?:/|\.py)`", row)}
+    inner = {module: module.split(".")[1] for module in MODULES if "." in module}
+    assert set(rank) == set(inner.values())
+    for module, part in inner.items():
+        for other in imports(module) & inner.keys():
+            assert rank[inner[other]] >= rank[part], f"{module} imports {other}"
+
+
+def test_no_imports_form_a_cycle():
+    graph = {module: imports(module) & MODULES.keys() for module in MODULES}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_the_data_layer_has_no_jax():
+    for module in MODULES:
+        if module.startswith("b2l_jax.data"):
+            assert not {name.split(".")[0] for name in imports(module)} & {"jax", "equinox", "numpyro"}
+
+
+def test_importing_changes_no_global_state():
+    code = """
+import logging, os, sys, warnings
+import equinox, jax, pandas, scipy.optimize, scipy.stats, xarray
+def state():
+    return dict(jax.config.values), list(logging.root.handlers), list(warnings.filters), dict(os.environ)
+before = state()
+import b2l_jax
+assert state() == before
+assert not {"arviz", "matplotlib", "numpyro", "distributed"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 2)  # refused once a back end has started
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
