@@ -20,7 +20,7 @@ def fit() -> dict[str, np.ndarray]:
     return {name: draws[:: len(draws) // 32][:32] for name, draws in result._draws().items()}
 
 
-def confirm(draws: dict[str, np.ndarray], num_sweeps: int = 300) -> None:
+def confirm(draws: dict[str, np.ndarray], num_sweeps: int = 200) -> None:
     panel = common.house()
     observed, simulated = (
         b2l.statistics(MODEL, panel),

@@ -11,6 +11,7 @@ from b2l_jax.inference import auxiliary
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.findings import Finding, finding
 from b2l_jax.inference.loglik import LogLikelihood, Matrix, Normal, Points, Vector, pseudo_likelihood
+from b2l_jax.inference.replicas import memory
 from b2l_jax.inference.surfaces import Surfaces
 from b2l_jax.model.priors import DEFAULT_SD
 from b2l_jax.sampling.sampler import BATCH, Run, Sampler
@@ -192,7 +193,9 @@ def surface_error(block: Block, surfaces: Surfaces) -> list[Finding]:
 
 
 def aux_length(sampler: Sampler, draws: Points, length: int, rng: np.random.Generator) -> list[Finding]:
-    effect = auxiliary.length_effect(sampler, draws, rng, max(3 * length, 96))
+    # Where chains forget quickly, longer runs than these would show nothing new.
+    slow = memory(sampler.run(draws[rng.integers(len(draws), size=BATCH)], rng, 32).differences) > 1.2
+    effect = auxiliary.length_effect(sampler, draws, rng, max(3 * length, 128) if slow else max(2 * length, 24))
     biased = effect.exceeds(0.1, 0.1, 2.5)[length - 1]
     if not biased.any():
         return []
