@@ -183,7 +183,9 @@ def surface_error(block: Block, surfaces: Surfaces) -> list[Finding]:
     if surfaces.trusted:
         return []
     seen = "the simulations never settled where the posterior lies."
-    if surfaces.settled and surfaces.accuracy is not None:
+    if not surfaces.mixed:
+        seen = "the simulated networks were still drifting when the work allowed was spent."
+    elif surfaces.settled and surfaces.accuracy is not None:
         seen = surfaces.accuracy.described()
     advice = "Try fewer terms, a tighter prior, or b2l.fit with method='exchange'."
     return [
@@ -195,7 +197,9 @@ def surface_error(block: Block, surfaces: Surfaces) -> list[Finding]:
 def aux_length(sampler: Sampler, draws: Points, length: int, rng: np.random.Generator) -> list[Finding]:
     # Where chains forget quickly, longer runs than these would show nothing new.
     slow = memory(sampler.run(draws[rng.integers(len(draws), size=BATCH)], rng, 32).differences) > 1.2
-    effect = auxiliary.length_effect(sampler, draws, rng, max(3 * length, 128) if slow else max(2 * length, 24))
+    effect = auxiliary.length_effect(
+        sampler, draws, rng, max(3 * length, 128) if slow else max(2 * length, 24)
+    )
     biased = effect.exceeds(0.1, 0.1, 2.5)[length - 1]
     if not biased.any():
         return []

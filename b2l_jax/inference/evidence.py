@@ -60,7 +60,7 @@ def _climb(sampler: Sampler, start: Vector, end: Vector, rng: np.random.Generato
         # Every other rung gives the integral again; a jump between rungs shows as a gap between the two.
         gap = np.subtract(*(np.average(means[first::2], weights=weights[first::2]) for first in (0, 1))) / 2
         error = np.sqrt(max(noise, gap**2))
-        if error < 0.04 or length >= 4096 or length * sampler.work > MAX_WORK / 50:
+        if error < 0.04 or length >= 4096 or NUM_REPLICAS * length * sampler.work > MAX_WORK / 50:
             return Evidence(-float(means @ weights), float(error))
         length *= 2
 

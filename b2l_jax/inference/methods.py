@@ -100,8 +100,8 @@ def by_surface(block: Block, options: Options, report: Report) -> Outcome:
         return _instead(block, options, report, "a decay is estimated")
     rng = generator(options.seed, block.name, "surface")
     surfaces, found = checked_surfaces(block, rng, options.method in APPROXIMATE, report)
-    # Exchange takes about a thousand steps of some tens of sweeps.
-    if not (found or surfaces.trusted) and options.method == "auto" and 10**4 * block.work < MAX_WORK:
+    # Exchange takes some hundreds of thousands of sweeps.
+    if not (found or surfaces.trusted) and options.method == "auto" and 500_000 * block.work < MAX_WORK:
         return _instead(block, options, report, "the surface could not be trusted")
     found = found or checks.surface_error(block, surfaces)
 

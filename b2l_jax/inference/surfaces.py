@@ -14,8 +14,8 @@ from b2l_jax.inference.replicas import FIRST_RECORDS, NUM_REPLICAS, Replicas
 
 MAX_MOVES = 14
 MAX_SWEEPS = 8192
-# Rows that one replica may read in a run: some minutes of a core, for all replicas together.
-MAX_WORK = 5 * 10**9
+# The rows that a block's sweeps may read in all: about six minutes of one core.
+MAX_WORK = 3 * 10**11
 # With the error of the draws themselves, this keeps each mean within 0.05 sd.
 TOLERANCE = 0.04
 
@@ -29,6 +29,7 @@ class Surfaces:
     weighted: Weighted
     gap: float = 0.0  # how ill the replicas fit that posterior
     accuracy: Accuracy | None = None
+    mixed: bool = True  # false if the burn-in had to end while the chains still drifted
 
     @property
     def settled(self) -> bool:
@@ -37,7 +38,7 @@ class Surfaces:
     @property
     def trusted(self) -> bool:
         # A run that ends a little short of its aim is still usable, and its mcse says by how much.
-        return self.settled and (self.accuracy is None or self.accuracy.within(2 * TOLERANCE))
+        return self.settled and self.mixed and (self.accuracy is None or self.accuracy.within(2 * TOLERANCE))
 
     def measured(self, rng: np.random.Generator) -> Accuracy:
         return self.accuracy or accuracy(self.pools, self.posterior.prior.slices, self.weighted, rng)
@@ -46,6 +47,12 @@ class Surfaces:
 def without_simulation(block: Block, rng: np.random.Generator) -> Surfaces:
     """The pseudo-posterior, which is the posterior where the dyads are independent."""
     return Surfaces({}, block.pseudo, approximate(block.pseudo, block.pseudo_fit, rng))
+
+
+def _affordable(block: Block, length: int) -> bool:
+    """Whether the replicas can run this many sweeps more."""
+    spent = sum(sampler.sweeps_run * sampler.work for sampler in block.simulated.values())
+    return length <= MAX_SWEEPS and spent + NUM_REPLICAS * length * block.work <= MAX_WORK
 
 
 def _cloud(block: Block, guess: Normal, rng: np.random.Generator) -> Weighted:
@@ -92,7 +99,7 @@ def locate(block: Block, rng: np.random.Generator, start: Normal | None = None) 
         replicas.record(length)
         rough = _read(replicas, weighted.moments, rng)
         weighted = rough.weighted
-        if rough.settled or (move >= 5 and move * length * block.work > MAX_WORK):
+        if rough.settled or (move >= 3 and not _affordable(block, 2 * length)):
             break
     return rough
 
@@ -107,32 +114,32 @@ def refine(
     """Double the runs, and move the replicas when they no longer fit, until the measured error is small."""
     if not block.simulated or not current.settled:
         return current
-    longest = int(np.clip(MAX_WORK // block.work, 128, MAX_SWEEPS))
     replicas, burn_in = None, 16
     while True:
         # Short runs misplace a model that mixes slowly, so its replicas move while they burn in.
         placed = current.weighted.moments
         replicas = Replicas(block, current.weighted.resample(NUM_REPLICAS, rng), rng, replicas)
-        if replicas.burn_in(burn_in) or 4 * burn_in > min(longest, 2048):
+        mixed = replicas.burn_in(burn_in)
+        if mixed or burn_in >= MAX_SWEEPS // 4 or not _affordable(block, 6 * burn_in):
             break
         current, burn_in = _read(replicas, placed, rng), 2 * burn_in
     replicas.record(max(2 * burn_in, FIRST_RECORDS))
-    spent, moves = replicas.length, 0
+    moves = 0
     while True:
-        current = _read(replicas, placed, rng)
+        current = replace(_read(replicas, placed, rng), mixed=mixed)
         if current.settled:
             error = current.measured(rng)
             current = replace(current, accuracy=error)
             if error.within(tolerance):
                 return current
             report(min((tolerance / max(error.mean_error.max(), 1e-9)) ** 2, 0.9))
-        spent += replicas.length
-        if spent > 2 * longest or (moves >= MAX_MOVES // 3 and not current.settled):
+        stuck = moves >= MAX_MOVES // 3 and not current.settled
+        if stuck or not mixed or not _affordable(block, 2 * replicas.length):
             return current
         if current.gap < 0.7 or moves >= MAX_MOVES // 3:
             replicas.double()
         else:
-            placed, length, moves = current.weighted.moments, min(2 * replicas.length, longest), moves + 1
+            placed, length, moves = current.weighted.moments, 2 * replicas.length, moves + 1
             replicas = Replicas(block, current.weighted.resample(NUM_REPLICAS, rng), rng, replicas)
             replicas.advance(1, burn_in // 2)
             replicas.record(length)

@@ -137,6 +137,15 @@ def test_surface_inaccurate_away_from_its_replicas():
     only(warned("surface_inaccurate", surface.check, draws + 1.0), "surface_inaccurate")
 
 
+def test_surface_inaccurate_where_the_work_ends_before_the_chains_mix(monkeypatch):
+    # The two ties of a pair hold each other in place for hundreds of sweeps.
+    monkeypatch.setattr(surfaces, "MAX_SWEEPS", 64)
+    model = b2l.Model(interaction="edges + offset(mutual, 9)", dynamics="static")
+    panel = b2l.Panel.from_arrays(exact.random_panel(1, 20, density=0.5), directed=True)
+    found = warned("surface_inaccurate", b2l.likelihood, model, panel)["interaction"].findings
+    assert "still drifting" in only(found, "surface_inaccurate").message
+
+
 @pytest.mark.slow
 def test_auto_turns_to_exchange_where_the_surface_cannot_be_trusted(monkeypatch):
     monkeypatch.setattr(surfaces.Surfaces, "trusted", False)
