@@ -66,7 +66,9 @@ def approximations() -> None:
 
 
 def auto() -> None:
-    result = shown("exchange, sign_persistence, auto", alone("sign_persistence"), method="exchange")
+    result = shown(
+        "exchange, sign_persistence, auto", alone("sign_persistence"), method="exchange", num_samples=600
+    )
     print(f"it chose {result['methods'].aux_sweeps.item()} sweeps")
 
 

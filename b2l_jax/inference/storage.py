@@ -21,8 +21,7 @@ from b2l_jax.inference.encoding import Unstorable, decode_label, decode_prior, e
 from b2l_jax.inference.findings import Finding
 from b2l_jax.model.components import lags
 from b2l_jax.model.model import Model
-from b2l_jax.terms.formula import Formula
-from b2l_jax.terms.parser import as_formula
+from b2l_jax.terms.formula import Formula, as_formula
 from b2l_jax.terms.setting import Column, Setting
 
 FORMAT_VERSION = 1

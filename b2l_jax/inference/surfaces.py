@@ -12,7 +12,7 @@ from b2l_jax.inference.loglik import Normal, Posterior
 from b2l_jax.inference.pooling import Pool
 from b2l_jax.inference.replicas import FIRST_RECORDS, NUM_REPLICAS, Replicas
 
-MAX_MOVES = 14
+MAX_MOVES = 12
 MAX_SWEEPS = 8192
 # The rows that a block's sweeps may read in all: about six minutes of one core.
 MAX_WORK = 3 * 10**11

@@ -8,13 +8,13 @@ from functools import wraps
 from typing import Any, Concatenate, ParamSpec
 
 from b2l_jax.errors import ModelError
+from b2l_jax.terms.parser import MAKERS, parse
 from b2l_jax.terms.setting import Column, Setting
 
 P = ParamSpec("P")
 Builder = Callable[..., list[Column]]
 
-# Every named term: what makes it, and what turns it into columns.
-MAKERS: dict[str, Callable[..., "Formula"]] = {}
+# What turns each named term into columns.
 BUILDERS: dict[str, Builder] = {}
 
 
@@ -34,9 +34,21 @@ class Formula(ABC):
         return _joined(other, self)
 
 
-def _joined(*parts: Formula | str) -> Formula:
-    from b2l_jax.terms.parser import as_formula  # the parser imports this module
+def as_formula(given: Any) -> Formula:
+    if isinstance(given, Formula):
+        return given
+    if isinstance(given, str):
+        return parse(given)
+    if is_maker(given):
+        return given()
+    if isinstance(given, type) and issubclass(given, Formula):
+        raise ModelError(f"{given.__name__} is a class. Give an instance: {given.__name__}().")
+    raise ModelError(
+        f"A formula is text, such as 'edges + gwesp(0.6)', or terms joined with +, not {given!r}."
+    )
 
+
+def _joined(*parts: Formula | str) -> Formula:
     return Sum(tuple(summand for part in parts for summand in as_formula(part)._summands()))
 
 

@@ -6,8 +6,7 @@ from typing import Any as Anything
 
 from b2l_jax.errors import ModelError
 from b2l_jax.network import ANY, NEG, POS
-from b2l_jax.terms.formula import Formula, term
-from b2l_jax.terms.parser import as_formula
+from b2l_jax.terms.formula import Formula, as_formula, term
 from b2l_jax.terms.setting import Column, Setting, listed, number
 
 

@@ -2,10 +2,15 @@
 
 import ast
 import re
+from collections.abc import Callable
+from functools import reduce
+from operator import add
 from typing import Any
 
 from b2l_jax.errors import ModelError, choices
-from b2l_jax.terms.formula import MAKERS, Formula, Sum, is_maker
+
+# The names that a formula may use, and what makes each term. The terms enter themselves here.
+MAKERS: dict[str, Callable[..., Any]] = {}
 
 _CONSTANTS = {"TRUE": True, "T": True, "FALSE": False, "F": False, "NULL": None, "Inf": float("inf")}
 _QUOTES = str.maketrans("‘’“”−", "''\"\"-")
@@ -13,20 +18,6 @@ _QUOTES = str.maketrans("‘’“”−", "''\"\"-")
 _R_ONLY = re.compile(
     r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\b(\d{1,4})\s*:\s*(\d{1,4})\b|\b(\d+)L\b|#.*|[~\s]"""
 )
-
-
-def as_formula(given: Any) -> Formula:
-    if isinstance(given, Formula):
-        return given
-    if isinstance(given, str):
-        return parse(given)
-    if is_maker(given):
-        return given()
-    if isinstance(given, type) and issubclass(given, Formula):
-        raise ModelError(f"{given.__name__} is a class. Give an instance: {given.__name__}().")
-    raise ModelError(
-        f"A formula is text, such as 'edges + gwesp(0.6)', or terms joined with +, not {given!r}."
-    )
 
 
 def _as_python(match: re.Match[str]) -> str:
@@ -37,7 +28,7 @@ def _as_python(match: re.Match[str]) -> str:
     return quoted or integer or " "
 
 
-def parse(text: str) -> Formula:
+def parse(text: str) -> Any:
     # Word processors curl the quotes; where straight ones are used, curled ones are part of a label.
     plain = text if re.search("['\"]", text) else text.translate(_QUOTES)
     try:
@@ -51,13 +42,13 @@ def parse(text: str) -> Formula:
     return _formula(tree.body)
 
 
-def _formula(node: ast.expr) -> Formula:
+def _formula(node: ast.expr) -> Any:
     summands = []
     while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
         summands.append(_formula(node.right))
         node = node.left
     if summands:
-        return Sum(tuple(term for part in [_formula(node), *reversed(summands)] for term in part._summands()))
+        return reduce(add, reversed(summands), _formula(node))
     call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
     if not isinstance(call.func, ast.Name):
         raise ModelError(f"{ast.unparse(node)!r} is not a term. A formula only adds terms, with +.")

@@ -121,10 +121,10 @@ def test_no_separation_where_only_several_dyads_together_can_pass_the_data():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("terms", ["gwesp(5)", "triangle"])
-def test_degenerate(terms):
+@pytest.mark.parametrize(("terms", "num_nodes"), [("gwesp(5)", 120), ("triangle", 60)])
+def test_degenerate(terms, num_nodes):
     model = b2l.Model(interaction=f"edges + {terms}", dynamics="static")
-    fit = warned("degenerate", b2l.fit, model, clustered(120, 12), progress=False)
+    fit = warned("degenerate", b2l.fit, model, clustered(num_nodes, 12), progress=False)
     assert only(fit.findings, "degenerate").terms == (terms,)
     with pytest.raises(b2l.ModelError, match="degenerate"):
         b2l.log_evidence(fit)

@@ -110,7 +110,10 @@ def test_a_checkpoint_of_something_else_is_refused_and_kept(tmp_path):
     assert path.read_bytes() == before
 
 
-def test_ctrl_c_keeps_what_was_drawn(monkeypatch):
+def test_ctrl_c_keeps_what_was_drawn(monkeypatch, request):
+    # A shell starts background jobs with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     whole, step = tiny.fit(MODEL, **SHORT), population.exchange.step
 
     def interrupted(block, plan, state):

@@ -13,7 +13,7 @@ import b2l_jax as b2l
 from b2l_jax.sampling import devices, sweep
 from tests import exact
 from tests.sampling.compilations import compilations
-from tests.terms.checks import paired
+from tests.terms.checks import assert_records, paired
 
 FORMULA = "edges + nodecov('x') + gwesp({})"
 
@@ -97,8 +97,35 @@ def test_the_sweep_lowers_for_cuda():
     finally:
         devices.runner.reset(token)
     kernel, schedule, network, chains, seed = caught.value.args[0]
-    calls = [(sweep.run, (schedule, network, chains, seed)), (sweep.observe, (network, chains.decays[:, :1]))]
+    calls = [
+        (sweep.run, (schedule, network, chains, seed)),
+        (sweep.observe, (network, jax.tree.map(lambda leaf: leaf[:, :1], chains.decays))),
+    ]
     for function, arguments in calls:
         exported = jax.export.export(jax.jit(partial(function, kernel)), platforms=["cuda"])(*arguments)
         assert exported.platforms == ("cuda",)
         assert "stablehlo.while" in exported.mlir_module()
+
+
+def test_dyads_with_few_partners_get_a_narrow_loop_that_changes_nothing():
+    y = exact.random_panel(2, 60, density=0.25)
+    y[:, :2, 2:] = y[:, 2:, :2] = 1
+    y[:, 0, 1] = y[:, 1, 0] = -1  # two hubs, whose tie has far more partners than any other
+    formula = "edges + gwesf_pos(0.5) + gwese_neg(1)"
+    sampler, part = paired(y, sign=formula, dynamics="static")["sign"]
+    narrow = {int(network.num_narrow) for network in sampler.networks}
+    assert len(narrow) == 2 and min(narrow) > 0
+    assert_records(sampler, part, num_sweeps=2)
+
+    coef = np.tile([0.1, 0.2, -0.1], (32, 1))
+    pulled = sampler.run(coef, np.random.default_rng(0), pull=np.ones(32, int))
+    assert (sampler.state_counts(pulled) == [0, sampler.num_free]).all()
+
+    alone = sampler.run(coef, np.random.default_rng(0), 3)
+    token = devices.runner.set(devices.run_stacked)
+    try:
+        stacked = sampler.run(coef, np.random.default_rng(0), 3)
+    finally:
+        devices.runner.reset(token)
+    for transition in (0, 1):
+        np.testing.assert_array_equal(*(sampler.networks_of(run, transition) for run in (alone, stacked)))

@@ -41,7 +41,10 @@ def assert_changes(sampler, part, most=None):
             if not step.scene.directed:
                 network[:, j, i] = part.states
         wanted = part.measure(t, networks) - part.observed[t]
-        assert_columns(sampler.changes[start + chosen, :, :-2], wanted, sampler.design.names)
+        cells = sampler.cells[t]
+        place = {dyad: at for at, dyad in enumerate(zip(cells.tails, cells.heads, strict=True))}
+        rows = [start + place[i, j] for i, j in step.dyads[chosen]]
+        assert_columns(sampler.changes[rows, :, :-2], wanted, sampler.design.names)
         start += len(step.dyads)
 
 

@@ -8,7 +8,7 @@ import pytest
 from b2l_jax.sampling import layout
 from b2l_jax.terms.formula import MAKERS
 from tests import exact
-from tests.terms.checks import assert_changes, assert_records, assert_statistics, paired
+from tests.terms.checks import assert_changes, assert_columns, assert_records, assert_statistics, paired
 
 # Terms that count whichever ties their place says, and so can stand inside Pos, Neg and Any.
 ORDINARY = """edges + nodematch('group') + nodematch('group', diff=True) + nodemix('group')
@@ -149,6 +149,6 @@ def test_an_estimated_decay_is_read_from_the_coefficients():
     run = sampler.run(coef, np.random.default_rng(0), 3)
     for row, network, recorded in zip(coef, sampler.networks_of(run, 0), run.differences[0, -1], strict=True):
         part = exact.cut(y, interaction=formula.format(*row[1::2]), dynamics="static")["interaction"]
-        np.testing.assert_allclose(sampler.statistics(row)[:, ::2], part.observed)
+        assert_columns(sampler.statistics(row)[:, ::2], part.observed, sampler.design.names[::2])
         np.testing.assert_allclose(recorded[::2], part.measure(0, network) - part.observed[0], atol=1e-4)
         assert not recorded[1::2].any()
