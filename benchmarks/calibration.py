@@ -1,6 +1,6 @@
 """Simulation-based calibration (Talts et al. 2018) of the default fit and of exchange, with a control.
 
-Run `python benchmarks/calibration.py --store DIR`; the same command resumes. Coefficients are drawn from
+Run `python -m benchmarks.calibration --store DIR`; the same command resumes. Coefficients are drawn from
 the prior and panels from the model, so a right posterior gives uniform ranks and exact coverage.
 
 Each coefficient of each fit takes three tests: of its ranks, and of its 50% and 95% intervals. Bonferroni's

@@ -1,6 +1,6 @@
 """Time `b2l.study` on the simulation design of Caimo and Gollini, against a loop over `b2l.fit`.
 
-Run `python benchmarks/study.py`. Both fit the same panels with the same options, and both include their
+Run `python -m benchmarks.study`. Both fit the same panels with the same options, and both include their
 own compilations, apart from those that the study, which runs first, leaves for the loop.
 """
 
