@@ -16,8 +16,10 @@ MODULES = {
 
 def imports(module):
     """Every module that this one imports, inside functions too."""
-    found = set()
-    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+    found, tree = set(), ast.parse(MODULES[module].read_text())
+    # Imports for annotations alone never run.
+    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             found |= {alias.name for alias in node.names}
         elif isinstance(node, ast.ImportFrom):

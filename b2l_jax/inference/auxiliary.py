@@ -15,6 +15,8 @@ from b2l_jax.sampling.sampler import Sampler
 
 NUM_RUNS = 768
 MAX_LENGTH = 1024
+# Where the bias sinks into the noise of its estimate it can still be 10% of an sd, so go well past that.
+MARGIN = 3
 
 
 @dataclass(frozen=True)
@@ -66,5 +68,5 @@ def long_enough(sampler: Sampler, draws: Points, rng: np.random.Generator, at_le
         clear = np.convolve(biased, np.ones(3))[2:] == 0
         length = int(np.argmax(clear)) + 1 if clear.any() else longest
         if 4 * length <= longest or longest >= 2 * MAX_LENGTH:
-            return int(np.clip(np.ceil(1.5 * length), at_least, MAX_LENGTH))
+            return int(np.clip(MARGIN * length, at_least, MAX_LENGTH))
         longest *= 2
