@@ -23,7 +23,8 @@ def progress_bar(shown: bool, shares: Sequence[float]) -> Iterator[list[Callable
         def report(task: int, fraction: float) -> None:
             with lock:
                 done[task] = fraction * shares[task] / sum(shares)
-                bar.update(min(sum(done), 0.999) - bar.n)
+                if sum(done) > 0.01:  # any sooner, the time left would be a wild guess
+                    bar.update(min(sum(done), 0.999) - bar.n)
 
         yield [partial(report, task) for task in range(len(shares))]
 
