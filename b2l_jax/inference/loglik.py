@@ -6,11 +6,12 @@ A group is a transition and `i` its simulated networks for a surface.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 from scipy.special import logsumexp, softmax
 
@@ -31,9 +32,30 @@ class Differentiable(NamedTuple):
     centre: Vector
 
     def __call__(self, theta: Float[Array, " term"]) -> Float[Array, ""]:
-        exponents = jnp.matmul(theta - self.centre, self.differences, precision="highest")
-        exponents = exponents.reshape(self.log_weights.shape) + self.log_weights
-        return -(jax.nn.logsumexp(exponents, axis=1) * self.counts).sum()
+        return _value(self, theta - self.centre)
+
+
+def _value_and_gradient(part: Differentiable, step: Float[Array, " term"]) -> tuple[Array, Array]:
+    """Written out, because XLA takes gigabytes to compile the automatic gradient of a large surface."""
+    exponents = jnp.matmul(step, part.differences, precision="highest").reshape(part.log_weights.shape)
+    exponents = lax.optimization_barrier(exponents + part.log_weights)
+    top = exponents.max(1)
+    weights = lax.optimization_barrier(jnp.exp(exponents - top[:, None]))
+    totals = weights.sum(1)
+    shares = (weights * (part.counts / totals)[:, None]).ravel()
+    value = -((jnp.log(totals) + top) * part.counts).sum()
+    return value, -jnp.matmul(part.differences, shares, precision="highest")
+
+
+@jax.custom_jvp
+def _value(part: Differentiable, step: Float[Array, " term"]) -> Array:
+    return _value_and_gradient(part, step)[0]
+
+
+@_value.defjvp
+def _value_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+    value, gradient = _value_and_gradient(*primals)
+    return value, (gradient * tangents[1]).sum()
 
 
 class LogLikelihood(NamedTuple):
