@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt
 # A state is NONE, POS or NEG; an unsigned tie is POS. A set of ties is a mask over states.
 NONE, POS, NEG, ANY = 0, 1, 2, 3
 SIGN_OF_STATE = np.array([0, 1, -1], np.int8)
+MANTISSA_BITS = 23
 
 Words = tuple[UInt[Array, "*row chain"], ...]
 
@@ -135,14 +136,22 @@ class Network(eqx.Module):
 class Decays(NamedTuple):
     """What geometric weights need, worked out once and not in the sweep."""
 
-    log2_ratio: Float[np.ndarray, "decay chain"]
+    log_ratio: Float[np.ndarray, "decay chain"]
     scale: Float[np.ndarray, "decay chain"]
+    fixed_log2_ratio: Int[np.ndarray, "decay chain"]  # in units of a float32's last bit
+    last_count: UInt[np.ndarray, "decay chain"]  # past it, a further count is worth next to nothing
 
     @classmethod
     def of(cls, decays: Float[np.ndarray, "decay chain"]) -> "Decays":
         # At decay 0 the ratio is 0; a finite floor keeps 0 ** 0 at 1.
-        ratio = np.maximum(-np.expm1(-decays), 2.0**-60)
-        return cls(np.log2(ratio).astype(np.float32), np.exp(decays).astype(np.float32))
+        log2_ratio = np.log2(np.maximum(-np.expm1(-decays), 2.0**-60))
+        fixed = np.minimum(np.round(log2_ratio * 2**MANTISSA_BITS), -1)
+        return cls(
+            (log2_ratio * np.log(2)).astype(np.float32),
+            np.exp(decays).astype(np.float32),
+            fixed.astype(np.int32),
+            (-60 * 2**MANTISSA_BITS / fixed).astype(np.uint32),
+        )
 
 
 def leg_names(directed: bool) -> tuple[str, ...]:

@@ -19,8 +19,11 @@ from b2l_jax.sampling import sweep
 
 T = TypeVar("T")
 
-# The first stops XLA from splitting each small operation over threads; the second uses AVX-512 if present.
-CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
+CPU_OPTIONS = {
+    # One pass splits each small operation over threads. The other drops the sweep's barriers before fusion.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 class Job(NamedTuple):
@@ -75,7 +78,7 @@ def compiler_options() -> dict[str, Any]:
     accepted = {}
     for name, value in CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
         try:
-            jax.jit(lambda x: x, compiler_options={name: value})(np.float32(0))
+            jax.jit(jax.lax.optimization_barrier, compiler_options={name: value})(np.float32(0))
         except jax.errors.JaxRuntimeError:
             continue
         accepted[name] = value

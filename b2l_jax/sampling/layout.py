@@ -79,7 +79,7 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def shape_of(component: Component, all_cells: Sequence[Cells]) -> Shape:
     needs = np.concatenate([cells.partners for cells in all_cells])
-    partners = -(-int(needs.max(initial=1)) // 8) * 8 if _counts_partners(component) else 0
+    partners = -(-int(needs.max(initial=8)) // 4) * 4 if _counts_partners(component) else 0
     widths = np.arange(0, max(partners, 1), 8)
     saved = np.array([(partners - width) * (needs <= width).sum() * (width > 0) for width in widths])
     # A second loop takes a second to compile, so it must skip a good share of the rows of a large network.

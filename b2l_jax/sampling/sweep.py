@@ -106,7 +106,7 @@ def _sum(changes: Changes, num_chains: int) -> Float[Array, " chain"]:
 
 def _sum_rows(values: Float[Array, "row chain"]) -> Float[Array, " chain"]:
     """A sum in two stages, because one long float32 sum loses digits."""
-    stages = values.reshape(math.gcd(len(values), 32), -1)
+    stages = lax.optimization_barrier(values).reshape(math.gcd(len(values), 32), -1)
     return _sum([stages], stages.shape[1]).reshape(-1, values.shape[1]).sum(0)
 
 

@@ -7,10 +7,10 @@ from operator import or_
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from b2l_jax.network import NONE, Counter, Decays, Neighbourhood, Network, Path, Star, Words, is_in
-from b2l_jax.terms.weights import Weight
+from b2l_jax.terms.weights import SKIPPED, Count, Weight
 
 Shares = Float[Array, "row chain"]
 Changes = list[Float[Array, "*partner chain"]]
@@ -119,9 +119,16 @@ class Partners(Statistic):
             gains = near.completes(self.path, leg, state)
             if gains is not False:
                 others = near.count(leg, self.path) - near.completes(self.path, leg, near.state("ij"))
-                step = self.weight.step(others, near.decays)
-                changes.append(jnp.where(gains & self._is_base(near.state(leg)), step, 0.0))
+                others = _skipping(others, gains & self._is_base(near.state(leg)))
+                changes.append(self.weight.step(others, near.decays))
         return changes
+
+
+def _skipping(count: Count, kept: Bool[Array, "partner chain"]) -> Count:
+    size = count.dtype.itemsize
+    count = jnp.where(kept, count.astype(f"i{size}"), SKIPPED)
+    # In a loop of their own, narrow integers fill a vector. Beside floats they would fill part of one.
+    return lax.optimization_barrier(count) if size < 4 else count
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,37 @@
 """What a count of ties or partners is worth: its `total`, and the `step` to the next count."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, UInt
+from jaxtyping import Array, Float, Int, Integer
 from scipy.special import exprel
 
-from b2l_jax.network import Decays
+from b2l_jax.network import MANTISSA_BITS, Decays
 
-Count = UInt[Array, "*row chain"]
+Count = Integer[Array, "*row chain"]
 Value = Float[Array, "*row chain"]
 
-# (2 ** x - 1) / x on [-1/2, 1/2].
-_SERIES = np.polynomial.Chebyshev.interpolate(lambda x: np.log(2) * exprel(np.log(2) * x), 4, [-0.5, 0.5])
-_COEFFICIENTS = _SERIES.convert(kind=np.polynomial.Polynomial).coef.astype(np.float32)
-_SHIFT = 1.5 * 2**23
+# In place of a count, it makes a step of 0.
+SKIPPED = -1
+
+
+def _series(function: Callable[[np.ndarray], np.ndarray], low: float, high: float) -> np.ndarray:
+    fitted = np.polynomial.Chebyshev.interpolate(function, 4, [low, high])
+    return fitted.convert(kind=np.polynomial.Polynomial).coef.astype(np.float32)
+
+
+# To six digits: (exp(x) - 1) / x, and (2 ** x - 1) / x for a fixed-point x between 0 and 1.
+_LOG_UNIT = np.log(2) / 2**MANTISSA_BITS
+_EXPREL = _series(exprel, -0.5, 0)
+_EXP2REL = _series(lambda x: _LOG_UNIT * exprel(_LOG_UNIT * x), 0, 2**MANTISSA_BITS)
+
+
+def _polynomial(coefficients: np.ndarray, x: Value) -> Value:
+    return reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1])
 
 
 def _real(count: Count) -> Value:
@@ -24,20 +39,17 @@ def _real(count: Count) -> Value:
     return count.astype(jnp.int32).astype(jnp.float32)
 
 
-def _exp2(x: Value) -> tuple[Value, Value]:
-    """For x <= 0, a power of two and a small rest with `2 ** x = power * (1 + rest)`, to six digits.
+def _unless_skipped(count: Count, value: Value) -> Value:
+    return jnp.where(count.astype(jnp.int32) == SKIPPED, 0.0, value)
 
-    It skips the range checks of `exp` and `expm1`, which would be most of the cost of a sweep.
-    """
-    whole = lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
-    fraction = x - whole
-    # Estrin's scheme: the sweep waits on this chain of products, so it is kept short.
-    square, (a, b, c, d, e) = fraction * fraction, _COEFFICIENTS
-    series = (a + b * fraction) + square * ((c + d * fraction) + square * e)
-    # Adding 1.5 * 2 ** 23 leaves an integer in a float's low bits. The floor keeps denormals away.
-    bits = lax.bitcast_convert_type(whole + np.float32(_SHIFT + 127), jnp.int32)
-    floor = np.float32(_SHIFT + 127 - 60).view(np.int32)
-    return lax.bitcast_convert_type(jnp.maximum(bits, floor) << 23, jnp.float32), series * fraction
+
+def _exp2(x: Int[Array, "*row chain"]) -> Value:
+    """Two to a fixed-point power. It skips the range checks of `exp`, which would be most of a sweep."""
+    fraction = x & (2**MANTISSA_BITS - 1)
+    real = fraction.astype(jnp.float32)
+    power = 1 + real * _polynomial(_EXP2REL, real)
+    # The whole part goes straight into the float's exponent.
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(power, jnp.int32) + (x - fraction), jnp.float32)
 
 
 @dataclass(frozen=True)
@@ -47,12 +59,14 @@ class Geometric:
     slot: int
 
     def total(self, count: Count, decays: Decays) -> Value:
-        power, rest = _exp2(decays.log2_ratio[self.slot] * _real(count))
-        return decays.scale[self.slot] * ((1 - power) - power * rest)
+        x = decays.log_ratio[self.slot] * _real(count)
+        # This is `expm1` at less cost. Near 0, a difference from 1 would lose its digits.
+        return -decays.scale[self.slot] * jnp.where(x > -0.5, x * _polynomial(_EXPREL, x), jnp.exp(x) - 1)
 
     def step(self, count: Count, decays: Decays) -> Value:
-        power, rest = _exp2(decays.log2_ratio[self.slot] * _real(count))
-        return power + power * rest
+        # Read without its sign, SKIPPED is past the last count.
+        count = jnp.minimum(count.astype(jnp.int32).astype(jnp.uint32), decays.last_count[self.slot])
+        return _exp2(count.astype(jnp.int32) * decays.fixed_log2_ratio[self.slot])
 
 
 @dataclass(frozen=True)
@@ -65,7 +79,7 @@ class Exactly:
         return (_real(count) == self.k).astype(jnp.float32)
 
     def step(self, count: Count, decays: Decays) -> Value:
-        return Exactly(self.k - 1).total(count, decays) - self.total(count, decays)
+        return _unless_skipped(count, Exactly(self.k - 1).total(count, decays) - self.total(count, decays))
 
 
 @dataclass(frozen=True)
@@ -81,7 +95,7 @@ class Choose:
         return ways
 
     def step(self, count: Count, decays: Decays) -> Value:
-        return Choose(self.k - 1).total(count, decays)
+        return _unless_skipped(count, Choose(self.k - 1).total(count, decays))
 
 
 Weight = Geometric | Exactly | Choose
