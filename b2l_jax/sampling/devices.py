@@ -19,11 +19,13 @@ from b2l_jax.sampling import sweep
 
 T = TypeVar("T")
 
-CPU_OPTIONS = {
-    # One pass splits each small operation over threads. The other drops the sweep's barriers before fusion.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
-    "xla_cpu_prefer_vector_width": 512,
-}
+# This pass splits each small operation over threads.
+SKIPPED_PASSES = ["cpu-parallel-task-assigner"]
+if jax.__version_info__[:2] == (0, 10):
+    # There the first drops barriers before they can stop a fusion. The second aborts on one that is kept.
+    SKIPPED_PASSES += ["cse_barrier_expander", "small-while-loop-hoisting"]
+# The width lets XLA use AVX-512 if it is present.
+CPU_OPTIONS = {"xla_disable_hlo_passes": ",".join(SKIPPED_PASSES), "xla_cpu_prefer_vector_width": 512}
 
 
 class Job(NamedTuple):
@@ -78,7 +80,7 @@ def compiler_options() -> dict[str, Any]:
     accepted = {}
     for name, value in CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
         try:
-            jax.jit(jax.lax.optimization_barrier, compiler_options={name: value})(np.float32(0))
+            jax.jit(lambda x: x, compiler_options={name: value})(np.float32(0))
         except jax.errors.JaxRuntimeError:
             continue
         accepted[name] = value
