@@ -1,24 +1,16 @@
-"""Time `b2l.study` on the simulation design of Caimo and Gollini, against a loop over `b2l.fit`.
+"""`b2l.study` on the simulation design of Caimo and Gollini, against a loop over `b2l.fit`.
 
-Run `python -m benchmarks.study`. Both fit the same panels with the same options, and both include their
-own compilations, apart from those that the study, which runs first, leaves for the loop.
+Both simulate and fit the same number of panels with the same options, each in a new process.
 """
 
-import argparse
-import time
-import warnings
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+from collections.abc import Callable
 
 import numpy as np
 
 import b2l_jax as b2l
-from b2l_jax.studies.plan import make_plan
-from b2l_jax.studies.replicates import simulate_batch
+from benchmarks import common
 
-T = TypeVar("T")
-
-NUM_NODES = 40
+NUM_NODES, NUM_REPLICATES = 40, 200
 SIGN = "edges + gwesf_pos(0.6)"
 GENERATING = b2l.Model(interaction="edges", sign=SIGN)
 # The paper's interaction model, edges -2 and change -2, gives a new tie log odds of -4 and an old one of 0.
@@ -36,51 +28,24 @@ def first_wave(rng: np.random.Generator) -> b2l.Panel:
     return b2l.Panel.from_arrays(upper + upper.T)
 
 
-def first_panels(count: int) -> list[b2l.Panel]:
-    """The panels of the study's first replicates."""
-    shared = {"model": GENERATING, "panel": first_wave, "coef": COEF, "prior": None, "steps": 1}
-    ((scenario, starts),) = make_plan(shared, None, None, count, 0).items()
-    return [replicate.panel for replicate in simulate_batch(scenario, dict(enumerate(starts)))]
+def study() -> None:
+    fits = {"2-layer": FIT}
+    print(b2l.study(GENERATING, first_wave, COEF, fits=fits, num_replicates=NUM_REPLICATES, progress=False))
 
 
-def timed(work: Callable[[], T]) -> tuple[T, float, float]:
-    """The result, the wall time in seconds, and the CPU time over the wall time."""
-    wall, cpu = time.perf_counter(), time.process_time()
-    result = work()
-    wall = time.perf_counter() - wall
-    return result, wall, (time.process_time() - cpu) / wall
+def loop() -> None:
+    for seed in range(NUM_REPLICATES):
+        (panel,) = b2l.simulate(GENERATING, first_wave(np.random.default_rng(seed)), COEF, seed=seed)
+        b2l.fit(panel=panel, seed=seed, progress=False, **FIT)
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=200)
-    parser.add_argument("--loop", type=int, default=20, help="how many of the panels the loop fits")
-    args = parser.parse_args(argv)
-    count, looped = args.replicates, min(args.loop, args.replicates)
-
-    result, wall, busy = timed(
-        lambda: b2l.study(GENERATING, first_wave, COEF, fits={"2-layer": FIT}, num_replicates=count)
-    )
-    print(result)
-    print(f"\nstudy: {count} replicates simulated and fitted in {wall:.1f} s, CPU/wall {busy:.2f}")
-
-    panels = first_panels(looped)
-
-    def loop() -> None:
-        with warnings.catch_warnings(action="ignore", category=b2l.FitWarning):
-            for panel in panels:
-                b2l.fit(panel=panel, progress=False, **FIT)
-
-    _, total, busy = timed(loop)
-    print(f"loop:  the first {looped} fitted in {total:.1f} s, CPU/wall {busy:.2f}")
-    if looped < count:
-        # A second pass compiles nothing, so that only work that recurs is scaled up.
-        _, again, busy = timed(loop)
-        total += again * (count - looped) / looped
-        print(f"       again in {again:.1f} s, CPU/wall {busy:.2f}")
-        print(f"       so {total:.1f} s for {count}, if the other panels compile nothing")
-    print(f"ratio: {total / wall:.2f}")
+def elapsed(work: Callable[[], None]) -> float:
+    _, cost = common.timed(work)
+    busy, peak = cost.cpu / cost.wall, common.peak_megabytes()
+    print(f"{work.__name__}: {cost.wall:.0f} s elapsed, {busy:.2f} cores busy, {peak:.0f} MB", flush=True)
+    return cost.wall
 
 
 if __name__ == "__main__":
-    main()
+    ours, theirs = (common.fresh(elapsed, work) for work in (study, loop))
+    print(f"the loop takes {theirs / ours:.2f} times as long")

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Int
 
-from b2l_jax.data.description import _triangles
+from b2l_jax.data.description import triangles
 
 Counts = dict[str, int]
 
@@ -18,7 +18,7 @@ def structure(wave: Int[np.ndarray, "node node"], directed: bool, signed: bool) 
     for kind, ties in kinds.items():
         paths = ties.astype(np.float32) @ ties.astype(np.float32)
         features[kind + "shared partners"] = _tally(paths[ties if directed else np.triu(ties)].astype(int))
-    census = (_triangles(wave) // (1 if directed else 6)).tolist()
+    census = (triangles(wave) // (1 if directed else 6)).tolist()
     levels = dict(zip(["+++", "++-", "+--", "---"], census, strict=True)) if signed else {"all": sum(census)}
     return features | {"triangles": levels}
 

@@ -58,7 +58,7 @@ def describe(panel: Panel) -> Description:
     for codes, here in zip(panel.codes, panel.present, strict=True):
         wave = codes[np.ix_(here, here)]
         dyads = [np.count_nonzero(wave == code) // copies for code in (1, -1, UNKNOWN)]
-        rows.append([len(wave), *dyads, *_triangles(wave) // (1 if panel.directed else 6)])
+        rows.append([len(wave), *dyads, *triangles(wave) // (1 if panel.directed else 6)])
     labels = pd.Index(panel.waves, name="wave", tupleize_cols=False)
     waves = pd.DataFrame(
         rows, labels, ["nodes", "positive", "negative", "missing", "+++", "++-", "+--", "---"]
@@ -71,7 +71,7 @@ def describe(panel: Panel) -> Description:
     return Description("\n".join([repr(panel), *panel.notes]), waves, transitions)
 
 
-def _triangles(wave: Int8[np.ndarray, "node node"]) -> Int[np.ndarray, "4"]:
+def triangles(wave: Int8[np.ndarray, "node node"]) -> Int[np.ndarray, "4"]:
     """Ordered triples i->j, j->k, i->k by their number of negative ties."""
     from scipy.sparse import csr_array
 

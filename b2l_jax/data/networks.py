@@ -157,7 +157,6 @@ def _is_matrix(table: Table, reading: Reading) -> bool:
             margins is not None and (is_numeric or len(cells) > 20)
         )
     # A small block of numbers with one side to spare is more often a short tie list.
-
     if margins is None or (margins == (0, 1) and all(map(is_number, cells[:, 0]))):
         return False
     if margins == (1, 0) and all(map(is_number, cells[0])) and not _are_ids(cells[0]):

@@ -64,11 +64,6 @@ class Block:
     ) -> dict[str, Float[np.ndarray, "*shape own_term"]]:
         return {name: values[..., at] for name, at in self.prior.slices.items()}
 
-    def terms(self, name: str, chosen: np.ndarray) -> list[str]:
-        """The names of a component's terms where the block-wide mask `chosen` holds."""
-        own = chosen[self.prior.slices[name]]
-        return [term for term, keep in zip(self.samplers[name].design.names, own, strict=True) if keep]
-
 
 def blocks_of(
     model: Model, panel: Panel, prior: Any, shapes: Mapping[str, Shape] | None = None

@@ -21,10 +21,6 @@ FLAT_NOTE = "A flat prior has no posterior there, so the default prior was used 
 Terms = Bool[np.ndarray, " term"]
 
 
-def names(sampler: Sampler, chosen: Terms) -> list[str]:
-    return [term for term, keep in zip(sampler.design.names, chosen, strict=True) if keep]
-
-
 def _unbounded(differences: Float[np.ndarray, "network term"]) -> Terms:
     """The terms of the directions in which no network is beyond the observed one and some fall short."""
     rows = np.unique(differences.round(4), axis=0)
@@ -103,10 +99,12 @@ def screen(block: Block, rng: np.random.Generator, flat_note: str = FLAT_NOTE) -
         pseudo, centre = proper.pseudo.parts[name], proper.pseudo_fit.mean[at]
         extreme = separated(sampler, pseudo, centre, rng)
         if extreme.any():
-            found.append(_separation(name, names(sampler, extreme), note * bool((flat & extreme).any())))
+            found.append(
+                _separation(name, sampler.design.named(extreme), note * bool((flat & extreme).any()))
+            )
         weak = uninformed(pseudo.derivatives(centre)[2], proper.prior.moments[1][at, at]) & flat & ~extreme
         if weak.any():
-            found.append(_unidentified(name, names(sampler, weak), note))
+            found.append(_unidentified(name, sampler.design.named(weak), note))
         improper[at] = extreme | weak
     return replace(
         block, prior=block.prior.with_default(improper)
@@ -130,7 +128,7 @@ def identification(block: Block, draws: Points, known: list[Finding]) -> list[Fi
             weak = uninformed(information, block.prior.moments[1][at, at], posterior.cov[at, at])
         else:
             weak = np.diag(posterior.cov)[at] > 0.8 * np.diag(block.prior.moments[1])[at]
-        if terms := [term for term in names(sampler, weak) if term not in told]:
+        if terms := [term for term in sampler.design.named(weak) if term not in told]:
             found.append(_unidentified(name, terms))
     return found
 
@@ -169,7 +167,7 @@ def degeneracy(sampler: Sampler, draws: Points, rng: np.random.Generator, suspec
         if left >= 0.5
         else "nearly empty, full or one-signed networks outweigh all networks like the observed ones."
     )
-    terms = names(sampler, ~sampler.design.is_dyadic & ~sampler.design.is_decay) or sampler.design.names
+    terms = sampler.design.named(~sampler.design.is_dyadic & ~sampler.design.is_decay) or sampler.design.names
     advice = (
         "The model cannot reproduce the data, so do not use these estimates. Lower the decays, replace "
         "triangle and star counts by geometrically weighted terms, or explain the groups with nodematch."
@@ -209,4 +207,4 @@ def aux_length(sampler: Sampler, draws: Points, length: int, rng: np.random.Gene
         "times too large, whatever R-hat says."
     )
     advice = f"Use aux_sweeps='auto', or at least {4 * length}."
-    return [finding("aux_too_short", sampler.component.name, names(sampler, biased), seen, advice)]
+    return [finding("aux_too_short", sampler.component.name, sampler.design.named(biased), seen, advice)]

@@ -41,7 +41,7 @@ def convergence(block: Block, outcome: Outcome) -> list[Finding]:
     diverging = float(np.mean(outcome.stats.get("diverging", 0)))
     found = []
     for name, at in block.prior.slices.items():
-        if terms := block.terms(name, poor | (diverging > 0.02)):
+        if terms := block.samplers[name].design.named(poor[at] | (diverging > 0.02)):
             seen = f"the least effective sample is {sizes[at].min():.0f}"
             seen += f", the highest R-hat {r_hat[at].max():.2f}"
             seen += f", and {diverging:.0%} of the steps diverged." if diverging else "."

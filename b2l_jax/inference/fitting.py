@@ -64,8 +64,8 @@ def fit(
         checkpoint: A file in which exchange keeps its state. Repeat the call to resume from it.
 
     Returns:
-        The fit. Each of its findings is also raised as a `FitWarning`. After Ctrl-C, exchange returns the
-        draws that it has made.
+        The fit. Each of its findings is also raised as a `FitWarning`. After Ctrl-C, `method="exchange"`
+        returns the draws that it has made.
     """
     options = checked_options(method, seed, num_chains, num_warmup, num_samples, aux_sweeps, thin)
     if checkpoint is not None and method != "exchange":

@@ -17,10 +17,10 @@ from numpyro.util import is_prng_key
 
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError
-from b2l_jax.inference import checks
 from b2l_jax.inference.block import blocks_of, refuse_curved, with_terms
 from b2l_jax.inference.exchange import TARGET_ACCEPTANCE
 from b2l_jax.inference.findings import Finding, warn
+from b2l_jax.inference.methods import exchange_findings
 from b2l_jax.model.model import Model
 from b2l_jax.network import Decays
 from b2l_jax.sampling import sweep
@@ -191,12 +191,8 @@ class ExchangeKernel(MCMCKernel):
         """Whether `aux_sweeps` was enough at `MCMC.get_samples()`, and the model is not degenerate there."""
         found = []
         for block in self._blocks:
-            for name, sampler in block.simulated.items():
-                draws, rng = (
-                    np.asarray(samples[name], float).reshape(-1, block.prior.size),
-                    generator(seed, name),
-                )
-                found += checks.degeneracy(sampler, draws, rng, suspect=False)
-                found += checks.aux_length(sampler, draws, self._aux_sweeps, rng)
+            if block.simulated:
+                points = np.asarray(samples[block.name], float).reshape(-1, block.prior.size)
+                found += exchange_findings(block, points, self._aux_sweeps, generator(seed, block.name))
         warn(found)
         return found

@@ -48,6 +48,15 @@ def degenerate(
     ]
 
 
+def exchange_findings(
+    block: Block, points: Points, aux_sweeps: int, rng: np.random.Generator
+) -> list[Finding]:
+    found = degenerate(block, points, rng)
+    for name, sampler in block.simulated.items():
+        found += checks.aux_length(sampler, block.split(points)[name], aux_sweeps, rng)
+    return found
+
+
 def _nuts(
     surfaces: Surfaces, options: Options, rng: np.random.Generator
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -164,14 +173,9 @@ def by_exchange(
         )
 
     def checked(block: Block, outcome: Outcome) -> Outcome:
-        rng, points = (
-            generator(options.seed, block.name, "checks"),
-            outcome.draws.reshape(-1, block.prior.size),
-        )
-        outcome.findings = degenerate(block, points, rng)
-        for name, sampler in block.simulated.items():
-            outcome.findings += checks.aux_length(sampler, block.split(points)[name], outcome.aux_sweeps, rng)
-        return outcome
+        rng = generator(options.seed, block.name, "checks")
+        points = outcome.draws.reshape(-1, block.prior.size)
+        return replace(outcome, findings=exchange_findings(block, points, outcome.aux_sweeps, rng))
 
     try:
         count = population.run(options.num_samples, lambda done: report(0.9 * done))

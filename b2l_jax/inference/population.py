@@ -19,6 +19,7 @@ from b2l_jax.errors import ModelError
 from b2l_jax.inference import exchange
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.diagnostics import effective_size
+from b2l_jax.inference.storage import replacing
 from b2l_jax.sampling.devices import concurrently
 
 CHECKPOINT_FORMAT = 1
@@ -138,12 +139,8 @@ class Population:
         for number, trace in enumerate(self.traces):
             arrays |= {f"{number}.{name}": value for name, value in asdict(trace.state).items()}
             arrays[f"{number}.kept"] = np.array(trace.kept)
-        partial_file = self.path.with_name(self.path.name + ".partial")
-        with partial_file.open("wb") as file:
+        with replacing(self.path) as draft, draft.open("wb") as file:
             np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        partial_file.replace(self.path)
 
     def _read(self, path: Path) -> list[Trace]:
         try:

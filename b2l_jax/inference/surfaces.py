@@ -108,7 +108,6 @@ def refine(
     block: Block,
     current: Surfaces,
     rng: np.random.Generator,
-    tolerance: float = TOLERANCE,
     report: Callable[[float], None] = lambda fraction: None,
 ) -> Surfaces:
     """Double the runs, and move the replicas when they no longer fit, until the measured error is small."""
@@ -130,9 +129,9 @@ def refine(
         if current.settled:
             error = current.measured(rng)
             current = replace(current, accuracy=error)
-            if error.within(tolerance):
+            if error.within(TOLERANCE):
                 return current
-            report(min((tolerance / max(error.mean_error.max(), 1e-9)) ** 2, 0.9))
+            report(min((TOLERANCE / max(error.mean_error.max(), 1e-9)) ** 2, 0.9))
         stuck = moves >= MAX_MOVES // 3 and not current.settled
         if stuck or not mixed or not _affordable(block, 2 * replicas.length):
             return current

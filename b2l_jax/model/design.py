@@ -56,6 +56,9 @@ class Design:
         start[self.is_decay] = self.decays[self._decay_slots]
         return start
 
+    def named(self, chosen: Bool[np.ndarray, " term"]) -> list[str]:
+        return [name for name, keep in zip(self.names, chosen, strict=True) if keep]
+
     def decay_values(self, coef: Float[np.ndarray, "chain term"]) -> Float[np.ndarray, "chain decay"]:
         values = np.tile(self.decays, (len(coef), 1))
         values[:, self._decay_slots] = coef[:, self.is_decay]

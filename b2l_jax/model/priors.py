@@ -113,10 +113,6 @@ class Prior:
             cov[np.ix_(at, at)] = np.cov(np.clip(draws, *np.quantile(draws, [0.01, 0.99], axis=0)).T)
         return mean, cov
 
-    @cached_property
-    def precision(self) -> Float[np.ndarray, "term term"]:
-        return np.linalg.inv(self.moments[1])
-
     def inside(self, theta: Float[np.ndarray, "draw term"]) -> Float[np.ndarray, "draw term"]:
         """The rows of `theta`, with those outside the support moved just inside it."""
         outside = np.flatnonzero(np.isinf(self.log_prob(theta)))

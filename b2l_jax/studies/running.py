@@ -79,6 +79,8 @@ def study(
 
     # The padded shapes cover all of a setting's replicates, so even the finished ones are simulated again.
     unfinished = {each: plan[each] for each in plan if not records.keys() >= set(_keys(each, num_replicates))}
+    if folder and unfinished:
+        folder.warn_of_other_release()
     simulated: dict[str, dict[int, Replicate]] = {scenario.name: {} for scenario in unfinished}
     with bar(desc="Simulating", total=len(unfinished) * num_replicates) as panels:
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import uuid
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -15,7 +16,7 @@ import jax
 import numpy as np
 
 from b2l_jax.data import Panel
-from b2l_jax.errors import DataError, ModelError
+from b2l_jax.errors import B2LWarning, DataError, ModelError
 from b2l_jax.inference.encoding import Unstorable, encode_label, encode_prior
 from b2l_jax.inference.storage import Place, replacing
 from b2l_jax.studies.plan import Plan, Scenario
@@ -23,6 +24,7 @@ from b2l_jax.studies.records import ESTIMATE_COLUMNS, FINDING_COLUMNS, NUMBERS, 
 
 FORMAT_VERSION = 1
 MANIFEST = "study.json"
+RELEASE = "b2l_jax_version"
 
 
 class Store:
@@ -31,16 +33,27 @@ class Store:
     def __init__(self, folder: Place, plan: Plan) -> None:
         self.folder = Path(folder).expanduser()
         description = json.loads(json.dumps(_describe(plan)))
-        self._identity = _digest(description)
-        if (self.folder / MANIFEST).exists():
-            self._check(description)
-            return
+        stored = self._open(description) if (self.folder / MANIFEST).exists() else self._create(description)
+        self._identity, self._release = _digest(stored), stored[RELEASE]
+
+    def warn_of_other_release(self) -> None:
+        if self._release != version("b2l-jax"):
+            warnings.warn(
+                f"The study in {self.folder} was begun with b2l_jax {self._release}, and goes on with this "
+                "release. The results are valid, but two fits of one replicate may see different panels. "
+                "For a study by one release, give a new folder.",
+                B2LWarning,
+                stacklevel=3,
+            )
+
+    def _create(self, description: dict[str, Any]) -> dict[str, Any]:
         if self.folder.exists() and (not self.folder.is_dir() or any(self.folder.glob("[!.]*"))):
             raise ModelError(
                 f"store={str(self.folder)!r} exists and holds no study. Give a new or empty folder."
             )
         self.folder.mkdir(parents=True, exist_ok=True)
         self._write(MANIFEST, {"study": description})
+        return description
 
     def add(self, records: Sequence[Record]) -> None:
         """Keep a batch. Failures are left out, so that the next run tries them again."""
@@ -63,14 +76,17 @@ class Store:
         with replacing(self.folder / name) as draft:
             draft.write_text(json.dumps({"format_version": FORMAT_VERSION} | content, indent=1), "utf-8")
 
-    def _check(self, description: dict[str, Any]) -> None:
+    def _open(self, description: dict[str, Any]) -> dict[str, Any]:
+        """The stored description, which may differ from this one in the release alone."""
         with _reading(self.folder / MANIFEST, "Restore it, or give a new folder.") as content:
-            where = _difference(content["study"], description)
+            stored = content["study"]
+            where = _difference(stored, description | {RELEASE: stored[RELEASE]})
         if where is not None:
             raise ModelError(
                 f"store={str(self.folder)!r} holds a different study: it differs in {' > '.join(where)}. "
                 "Repeat the original call, or give a new folder."
             )
+        return stored
 
 
 @contextmanager
@@ -132,7 +148,7 @@ def _digest(content: Any) -> str:
 def _describe(plan: Plan) -> dict[str, Any]:
     """All that the results depend on."""
     settings = {scenario.name: _describe_setting(scenario, starts) for scenario, starts in plan.items()}
-    return {"b2l_jax_version": version("b2l-jax"), "settings": settings}
+    return {RELEASE: version("b2l-jax"), "settings": settings}
 
 
 def _describe_setting(scenario: Scenario, starts: list[Panel]) -> dict[str, Any]:

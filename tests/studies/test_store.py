@@ -1,4 +1,5 @@
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import pytest
 from numpyro.distributions import Normal
 
 import b2l_jax as b2l
-from b2l_jax.studies import replicates
+from b2l_jax.studies import replicates, storage
 from tests.studies.designs import COEF, assert_same, first_wave, small_study
 
 KILLED_AFTER_TWO_BATCHES = """
@@ -53,6 +54,21 @@ def test_a_finished_study_is_only_read(tmp_path, fitted):
     first = small_study(store=tmp_path / "new" / "folder", coef=separated)
     assert_same(first, small_study(store=tmp_path / "new" / "folder", coef=separated))
     assert len(fitted) == 6 and len(first.findings) == 6
+
+
+def test_a_folder_of_the_first_format_opens_in_a_later_release(tmp_path, fitted, monkeypatch):
+    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "study-1", tmp_path / "study")
+    monkeypatch.setattr(storage, "version", lambda name: "99.0")
+    read = small_study(store=folder, num_replicates=3)
+    assert not fitted
+    np.testing.assert_allclose(
+        read.estimates.estimate, [-0.348306, 0.271933, -0.798508, 0.162519, -0.646627, 1.021651], atol=1e-6
+    )
+    min(folder.glob("batch-*")).unlink()
+    with pytest.warns(b2l.B2LWarning, match="begun with b2l_jax 0.1.0"):
+        resumed = small_study(store=folder, num_replicates=3)
+    assert_same(resumed, small_study(store=folder, num_replicates=3))
+    assert len(fitted) == 1
 
 
 def test_failures_are_tried_again(tmp_path, monkeypatch):
