@@ -5,6 +5,8 @@ import pandas as pd
 
 import b2l_jax as b2l
 from b2l_jax.demo import SENATE_MODEL
+from b2l_jax.inference import checks
+from b2l_jax.inference.block import blocks_of
 from benchmarks import common
 
 MODEL = b2l.Model(sign=SENATE_MODEL.formulas["sign_formation"])
@@ -32,6 +34,14 @@ def confirm(draws: dict[str, np.ndarray]) -> None:
         print(table.to_string(), flush=True)
 
 
+def lagged() -> None:
+    """No tie of the House changes its sign, so the last sign predicts a lasting tie's perfectly."""
+    model = b2l.Model(sign={"persistence": f"{MODEL.formulas['sign_persistence']} + lagged('pos')"})
+    (block,) = blocks_of(model, common.house(), None)
+    print("\nWith lagged('pos'):", *checks.screen(block, np.random.default_rng(0))[1], sep="\n")
+
+
 if __name__ == "__main__":
     common.need_shared()
     common.fresh(confirm, common.fresh(fit))
+    common.fresh(lagged)

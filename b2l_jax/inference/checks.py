@@ -23,8 +23,9 @@ Terms = Bool[np.ndarray, " term"]
 
 def _unbounded(differences: Float[np.ndarray, "network term"]) -> Terms:
     """The terms of the directions in which no network is beyond the observed one and some fall short."""
-    rows = np.unique(differences.round(4), axis=0)
-    rows = rows / np.maximum(abs(rows).max(0), 1)
+    rows = np.unique(differences.round(6), axis=0)
+    # Only a row's direction matters. At their own size, far networks would push near ones under the slack.
+    rows /= np.maximum(abs(rows).max(1, keepdims=True), 1)
     size = rows.shape[1]
     both, found, open_rows = np.c_[rows, -rows], np.zeros(size, bool), np.ones(len(rows), bool)
     active = np.unique(np.r_[both.argmax(0), np.arange(0, len(rows), 1 + len(rows) // 300)])
@@ -45,17 +46,24 @@ def _unbounded(differences: Float[np.ndarray, "network term"]) -> Terms:
     return found
 
 
-def separated(sampler: Sampler, pseudo: LogLikelihood, at: Vector, rng: np.random.Generator) -> Terms:
-    """Terms whose observed statistics are as extreme as can be, so that no finite estimate is best."""
-    size = len(at)
-    single = pseudo.differences.mT.reshape(-1, size)
-    found = _unbounded(single)
+def separated(
+    sampler: Sampler, pseudo: LogLikelihood, at: Vector, rng: np.random.Generator
+) -> tuple[Terms, Terms]:
+    """Terms whose statistics are as extreme as can be, and a least set of them that is so by itself."""
+    rows = pseudo.differences.mT.reshape(-1, len(at))
+    units = np.maximum(abs(rows).max(0), 1)
+    found = _unbounded(rows / units)
     if found.any() and not sampler.design.is_dyad_independent:
         # No single dyad gets past the observed network, but several together may.
         points = at * np.linspace(0, 1, BATCH)[:, None]
         points[:, sampler.design.is_decay] = at[sampler.design.is_decay]
-        found = _unbounded(np.r_[single, sampler.run(points, rng, 16).differences.reshape(-1, size)])
-    return found
+        rows = np.r_[rows, sampler.run(points, rng, 16).differences.reshape(-1, len(at))]
+        found = _unbounded(rows / units)
+    cause = found.copy()
+    for term in np.flatnonzero(found):
+        cause[term] = False
+        cause[term] = not _unbounded(rows / units * cause).any()
+    return found, cause
 
 
 def uninformed(information: Matrix, prior_cov: Matrix, posterior_cov: Matrix | None = None) -> Terms:
@@ -69,8 +77,10 @@ def uninformed(information: Matrix, prior_cov: Matrix, posterior_cov: Matrix | N
     return (vectors[:, weak] ** 2).sum(1) > 0.09
 
 
-def _separation(name: str, terms: list[str], extra: str = "") -> Finding:
+def _separation(name: str, terms: list[str], cause: list[str], extra: str) -> Finding:
     seen = "the statistics are as extreme as they can be, so the data bound the coefficients on one side."
+    if cause != terms:
+        seen += f" That holds for {' with '.join(cause)} alone, so start there."
     advice = "Read the result as a bound, not an estimate; or drop the terms, or fix them with offset()."
     return finding("separation", name, terms, seen + extra, advice)
 
@@ -97,11 +107,10 @@ def screen(block: Block, rng: np.random.Generator, flat_note: str = FLAT_NOTE) -
             )
             continue
         pseudo, centre = proper.pseudo.parts[name], proper.pseudo_fit.mean[at]
-        extreme = separated(sampler, pseudo, centre, rng)
+        extreme, cause = separated(sampler, pseudo, centre, rng)
         if extreme.any():
-            found.append(
-                _separation(name, sampler.design.named(extreme), note * bool((flat & extreme).any()))
-            )
+            terms, least = sampler.design.named(extreme), sampler.design.named(cause)
+            found.append(_separation(name, terms, least, note * bool((flat & extreme).any())))
         weak = uninformed(pseudo.derivatives(centre)[2], proper.prior.moments[1][at, at]) & flat & ~extreme
         if weak.any():
             found.append(_unidentified(name, sampler.design.named(weak), note))

@@ -6,7 +6,7 @@ from numpyro import distributions as dist
 
 import b2l_jax as b2l
 from b2l_jax.demo import EXAMPLE_MODEL
-from b2l_jax.inference import surfaces
+from b2l_jax.inference import checks, surfaces
 from tests import exact
 from tests.inference import tiny
 from tests.inference.tiny import codes
@@ -107,9 +107,16 @@ def test_separation():
     model, panel = b2l.Model(sign={"persistence": "edges + lagged('pos')"}), b2l.Panel.from_arrays(y)
     fit = warned("separation", b2l.fit, model, panel, progress=False)
     assert only(fit.findings, "separation").terms == ("edges", "lagged(pos)")
+    assert "holds for lagged(pos) alone" in only(fit.findings, "separation").message
     assert codes(fit.findings) == {"separation"}
     assert warned("separation", b2l.mle, model, panel).estimate.isna().all()
     assert b2l.fit(model, EXAMPLE, progress=False).findings == []
+
+
+def test_far_networks_do_not_hide_the_near_ones_that_pass_the_data():
+    near, far = np.r_[np.eye(2), -np.eye(2)], [[-3e4, -1e4], [-1e4, -3e4]]
+    assert not checks._unbounded(np.r_[near, far]).any()
+    assert checks._unbounded(np.r_[near[1:], far]).tolist() == [True, False]
 
 
 def test_no_separation_where_only_several_dyads_together_can_pass_the_data():

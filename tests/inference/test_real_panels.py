@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import b2l_jax as b2l
+from b2l_jax.inference import checks
+from b2l_jax.inference.block import blocks_of
+from benchmarks import common
 from tests.inference import tiny
 
 pytestmark = pytest.mark.slow
@@ -32,6 +35,19 @@ def test_short_auxiliary_runs_on_the_senate_are_reported(senate, senate_referenc
             model, senate[1], method="exchange", aux_sweeps=aux_sweeps, num_samples=300, progress=False
         )
     assert "aux_too_short" in tiny.codes(fit.findings)
+
+
+def test_the_house_is_separated_by_its_lagged_signs_and_not_without_them(senate_reference):
+    panel = common.house()[:2]
+
+    def findings(formula):
+        (block,) = blocks_of(b2l.Model(sign={"persistence": formula}), panel, None)
+        return checks.screen(block, np.random.default_rng(0))[1]
+
+    # No change of one tie raises gwesf_pos here, but changes of several do.
+    assert findings(senate_reference["sign"]) == []
+    (found,) = findings(senate_reference["sign"] + " + lagged('pos')")
+    assert found.code == "separation" and "holds for lagged(pos) alone" in found.message
 
 
 def assert_fitted(fit):
