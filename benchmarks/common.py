@@ -19,6 +19,8 @@ import pandas as pd
 import b2l_jax as b2l
 
 SHARED = Path(os.environ.get("B2L_SHARED_DIR", Path(__file__).parents[2] / "shared"))
+# A fit matches the reference if no mean is off by this many sds, and no sd by this share.
+MEAN_LIMIT, SD_LIMIT = 0.2, 0.15
 
 
 def need_shared() -> None:
@@ -102,7 +104,7 @@ def senate_fit(layers: dict[str, Any], options: dict[str, Any]) -> dict[str, Any
 
 
 def matches(table: Any) -> bool:
-    return bool(table.error.abs().max() < 0.2 and table.width.abs().max() < 0.15)
+    return bool(table.error.abs().max() < MEAN_LIMIT and table.width.abs().max() < SD_LIMIT)
 
 
 def described(result: dict[str, Any]) -> str:

@@ -13,6 +13,10 @@ FORMULA = f"Form(~{_TERMS}) + Persist(~{_TERMS})"
 MODEL = b2l.Model(interaction=_TERMS)
 
 
+def observed(networks: Any) -> np.ndarray:
+    return np.array(list(dict(ergmx.summary_stats(networks, FORMULA)).values()))
+
+
 def series(panel: b2l.Panel) -> Any:
     """The panel as ergmx takes it, once both libraries are seen to give the same statistics."""
     graphs = [igraph.Graph.Adjacency((wave != 0).tolist(), mode="undirected") for wave in panel.to_array()]
@@ -20,11 +24,11 @@ def series(panel: b2l.Panel) -> Any:
         graph.vs["Party"] = list(panel.node_attrs["Party"][0])
     networks = ergmx.NetSeries(graphs)
     ours = np.concatenate([table.sum("transition") for table in b2l.statistics(MODEL, panel).values()])
-    np.testing.assert_allclose(ours, list(dict(ergmx.summary_stats(networks, FORMULA)).values()), rtol=1e-5)
+    np.testing.assert_allclose(ours, observed(networks), rtol=1e-5)
     return networks
 
 
-def propose(networks: Any, coef: np.ndarray, count: int) -> Any:
-    return ergmx.simulate(
-        networks, FORMULA, coef, 1, output="stats", burnin=count, interval=1, triadic_weight=0, seed=0
-    )
+def propose(networks: Any, coef: np.ndarray, count: int, num_records: int = 1, seed: int = 0) -> np.ndarray:
+    """The statistics after every `count` proposals, in a chain that starts at the data."""
+    options = {"output": "stats", "burnin": 0, "interval": count, "triadic_weight": 0, "seed": seed}
+    return np.asarray(ergmx.simulate(networks, FORMULA, coef, num_records, **options))

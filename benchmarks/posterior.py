@@ -1,50 +1,68 @@
 """The CPU time for the Senate's interaction posterior, with means good to 0.05 sd, beside `ergmx.bergm`.
 
-ergmx would take hours, so its cost is extrapolated: the time of an iteration at the full auxiliary length,
-times the iterations that an effective sample of 400 takes in a chain with short auxiliary runs. Its
-warm-up is not counted, and its chains start at the reference means.
+ergmx's cost is extrapolated from a shorter chain to an effective sample of 400. Its warm-up is not counted,
+and its chains start at the reference means. A sweep of ergmx is as many proposals as there are free dyads.
 """
 
 import ergmx
 import numpy as np
 
+import b2l_jax as b2l
+from b2l_jax.inference.auxiliary import effect_of
 from b2l_jax.inference.diagnostics import effective_size
+from b2l_jax.inference.loglik import Normal
 from benchmarks import common, peer
 from benchmarks.common import timed
-from benchmarks.methods import SHORTEST
 
-NUM_CHAINS = 16
+NUM_CHAINS, BURN_IN, ITERATIONS = 16, 200, 400
+NUM_RUNS, LONGEST = 600, 20
 
 
-def bergm_cost() -> float:
+def num_dyads(panel: b2l.Panel) -> int:
+    return (len(panel) - 1) * len(panel.nodes) * (len(panel.nodes) - 1) // 2
+
+
+def shortest_length() -> int:
+    """The fewest sweeps whose bias is within a match, from ergmx's own runs at posterior draws.
+
+    A chain of `bergm` that could tell a widening of 15% from none would take hours for each length.
+    """
+    panel = common.senate()
+    networks, dyads = peer.series(panel), num_dyads(panel)
+    draws = np.hstack(list(b2l.fit(peer.MODEL, panel, progress=False)._draws().values()))
+    points = np.random.default_rng(0).permutation(draws)[:NUM_RUNS]
+    runs = [peer.propose(networks, point, dyads, LONGEST, seed) for seed, point in enumerate(points)]
+    effect = effect_of(np.stack(runs, 1) - peer.observed(networks), points, Normal.of(draws))
+    shifts, widths = abs(effect.shift).max(1), effect.sd_ratio.max(1) - 1
+    for length, shift, width in zip(effect.lengths, shifts, widths, strict=True):
+        print(f"ergmx at {length} sweeps: worst mean {shift:.2f} sd, worst sd {width:.0%}", flush=True)
+        if shift < common.MEAN_LIMIT and width < common.SD_LIMIT:
+            return int(length)
+    raise RuntimeError(f"no length up to {LONGEST // 2} sweeps matches; raise LONGEST")
+
+
+def bergm_cost(aux_sweeps: int) -> float:
     panel, wanted = common.senate(), common.reference()
     networks = peer.series(panel)
-    dyads = (len(panel) - 1) * len(panel.nodes) * (len(panel.nodes) - 1) // 2
-    start = np.concatenate([wanted[name]["mean"] for name in peer.MODEL.formulas])
-
-    def run(aux_sweeps: int, burn_in: int, iterations: int) -> tuple[np.ndarray, float]:
-        settings = {"prior_mean": [-1, 0, 0, 0] * 2, "prior_sigma": 25.0, "triadic_weight": 0, "seed": 0}
+    settings = {
+        "prior_mean": [-1, 0, 0, 0] * 2,
+        "prior_sigma": 25.0,
+        "start": np.concatenate([wanted[name]["mean"] for name in peer.MODEL.formulas]),
+        "nchains": NUM_CHAINS,
+        "burn_in": BURN_IN,
+        "main_iters": ITERATIONS,
+        "aux_iters": aux_sweeps * num_dyads(panel),
         # Its default step, sd 0.05, is wider than the posterior's narrowest direction.
-        settings |= {
-            "start": start,
-            "nchains": NUM_CHAINS,
-            "aux_iters": aux_sweeps * dyads,
-            "v_proposal": 1e-4,
-            "gamma": 0.35,
-        }
-        fit, cost = timed(
-            lambda: ergmx.bergm(networks, peer.FORMULA, burn_in=burn_in, main_iters=iterations, **settings)
-        )
-        return np.reshape(fit.draws, (NUM_CHAINS, iterations, -1)), cost.cpu
-
-    aux_sweeps = max(SHORTEST[name] for name in peer.MODEL.formulas)
-    each = (run(aux_sweeps, 0, 6)[1] - run(aux_sweeps, 0, 2)[1]) / (4 * NUM_CHAINS)
-    draws, _ = run(1, 200, 400)
-    needed = 400 * draws.shape[0] * draws.shape[1] / np.median(effective_size(draws))
-    print(
-        f"ergmx.bergm: {each:.3f} s an iteration at {aux_sweeps} sweeps, {needed:.0f} iterations", flush=True
-    )
-    return each * needed
+        "v_proposal": 1e-4,
+        "gamma": 0.35,
+        "triadic_weight": 0,
+        "seed": 0,
+    }
+    fit, cost = timed(lambda: ergmx.bergm(networks, peer.FORMULA, **settings))
+    size = np.median(effective_size(np.reshape(fit.draws, (NUM_CHAINS, ITERATIONS, -1))))
+    kept = cost.cpu * ITERATIONS / (BURN_IN + ITERATIONS)
+    print(f"ergmx.bergm: {kept:.0f} s CPU for a median ESS of {size:.0f}", flush=True)
+    return kept * 400 / size
 
 
 if __name__ == "__main__":
@@ -53,5 +71,6 @@ if __name__ == "__main__":
     results = [common.fresh(common.senate_fit, layers, {"seed": seed}) for seed in range(3)]
     for result in results:
         print("b2l_jax:", common.described(result), flush=True)
-    theirs, ours = common.fresh(bergm_cost), [result["cost"].cpu for result in results]
-    print(f"ergmx.bergm would take {theirs:.0f} s: {common.spread(theirs / np.array(ours))} times as much")
+    theirs = common.fresh(bergm_cost, common.fresh(shortest_length))
+    ours = np.array([result["cost"].cpu for result in results])
+    print(f"ergmx.bergm would take {theirs:.0f} s: {common.spread(theirs / ours)} times as much")

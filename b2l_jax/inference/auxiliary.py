@@ -40,8 +40,12 @@ def length_effect(
 ) -> LengthEffect:
     """Run from the data at many posterior draws, and compare each length up to `longest / 2` with the end."""
     points = draws[np.resize(rng.permutation(len(draws)), num_runs)]
-    runs = sampler.run(points, rng, longest).differences.sum(0)
-    posterior = Normal.of(draws)
+    return effect_of(sampler.run(points, rng, longest).differences.sum(0), points, Normal.of(draws))
+
+
+def effect_of(runs: Float[np.ndarray, "length run term"], points: Points, posterior: Normal) -> LengthEffect:
+    """`runs` holds simulated less observed statistics, from one run at each point."""
+    longest, num_runs, _ = runs.shape
     # In posterior sds, the step that a difference in the statistics would ask for.
     steps = runs @ posterior.cov / np.maximum(posterior.sd, 1e-300)
     # A run that leaves for another kind of network refuses its proposal, however far it goes.
