@@ -28,7 +28,7 @@ TESTS = ["rank_p", "coverage_50_p", "coverage_95_p"]
 
 MODEL = b2l.Model(interaction="edges + gwesp(0.3)", sign="edges + gwesf_pos(0.3)")
 PRIOR = {
-    "interaction_formation": Normal(np.array([-2.0, 0.0]), np.array([1.2, 0.3])),
+    "interaction_formation": Normal(np.array([-1.5, 0.0]), np.array([1.2, 0.3])),
     "interaction_persistence": Normal(np.array([0.3, 0.1]), np.array([1.0, 0.5])),
     "sign_formation": Normal(np.array([0.0, 0.1]), np.array([1.8, 0.5])),
     "sign_persistence": Normal(np.array([0.0, 0.1]), np.array([1.3, 0.5])),
