@@ -32,15 +32,15 @@ def cores() -> None:
     coef, rng = np.tile(COEF["sign_formation"], (64, 1)), np.random.default_rng(0)
     available = sorted(os.sched_getaffinity(0))
 
-    def elapsed(count: int) -> float:
+    def cost(count: int) -> common.Cost:
         for thread in os.listdir("/proc/self/task"):
             os.sched_setaffinity(int(thread), available[:count])
-        return timed(lambda: sampler.run(coef, rng, 150))[1].wall
+        return timed(lambda: sampler.run(coef, rng, 150))[1]
 
-    elapsed(2)
-    print(
-        f"two cores against one: {spread([elapsed(1) / elapsed(2) for _ in range(7)], 2)} times", flush=True
-    )
+    cost(2)
+    pairs = [(cost(1), cost(2)) for _ in range(21)]
+    print(f"two cores against one: {spread([one.wall / two.wall for one, two in pairs], 2)} times")
+    print(f"  with {spread([two.cpu / two.wall for _, two in pairs], 2)} cores busy", flush=True)
 
 
 def fit_cost(num_waves: int) -> tuple[float, float, float, float]:
