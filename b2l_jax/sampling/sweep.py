@@ -21,6 +21,9 @@ from b2l_jax.terms.statistics import Changes, Statistic
 
 MAX_RECORDS = 128
 SWAP_ROUNDS = 8
+# jax 0.10 copies one row element by element, and a longer span with vectors. So a leg is read together
+# with the next rows, which always exist: the nodes' rows come after the cells'.
+LEG_SPAN = 3 if jax.__version_info__[:2] == (0, 10) else 1
 
 
 @dataclass(frozen=True)
@@ -61,8 +64,12 @@ def _take(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
-def _gather(words: Words, rows: UInt[Array, " row"]) -> Words:
-    return tuple(word.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False) for word in words)
+def _gather(word: UInt[Array, "row chain"], rows: UInt[Array, " read"], span: int) -> UInt[Array, "read _"]:
+    """From each of `rows` on, `span` rows laid end to end."""
+    if span == 1:
+        return word.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    width, numbers = word.shape[1], lax.GatherDimensionNumbers((1,), (), (0,))
+    return lax.gather(word.ravel(), rows[:, None] * width, numbers, (span * width,), mode="promise_in_bounds")
 
 
 def _leg_rows(network: Network, cell: Array, ends: Array, narrow: bool) -> list[UInt[Array, " partner"]]:
@@ -89,7 +96,11 @@ def _look(
         "ends": ends,
         **dict(zip(leg_names(network.directed), _leg_rows(network, cell, ends, narrow), strict=False)),
     }
-    rows = lax.optimization_barrier({name: _gather(words, at) for name, at in index.items()})
+    spans = {
+        name: tuple(_gather(word, at, 1 if name == "ends" else LEG_SPAN) for word in words)
+        for name, at in index.items()
+    }
+    rows = jax.tree.map(lambda read: read[:, : words[0].shape[1]], lax.optimization_barrier(spans))
     at_ends = rows.pop("ends")
     for place, name in enumerate(("ij", "i", "j", "ji")[: len(ends)]):
         rows[name] = tuple(word[place] for word in at_ends)
