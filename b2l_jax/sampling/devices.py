@@ -19,10 +19,11 @@ from b2l_jax.sampling import sweep
 
 T = TypeVar("T")
 
-# This pass splits each small operation over threads.
-SKIPPED_PASSES = ["cpu-parallel-task-assigner"]
+# The first splits each small operation over threads. The second hands sums to a library, whose calls keep
+# a loop from becoming one kernel: NUTS then takes twice as long.
+SKIPPED_PASSES = ["cpu-parallel-task-assigner", "dot-library-rewriter"]
 if jax.__version_info__[:2] == (0, 10):
-    # There the first drops barriers before they can stop a fusion. The second aborts on one that is kept.
+    # There one pass drops barriers before they can stop a fusion, and another aborts on one that is kept.
     SKIPPED_PASSES += ["cse_barrier_expander", "small-while-loop-hoisting"]
 # The width lets XLA use AVX-512 if it is present.
 CPU_OPTIONS = {"xla_disable_hlo_passes": ",".join(SKIPPED_PASSES), "xla_cpu_prefer_vector_width": 512}
