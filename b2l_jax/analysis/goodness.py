@@ -13,12 +13,12 @@ import xarray as xr
 from jaxtyping import Float
 
 from b2l_jax.analysis.mixing import measure_sweeps
-from b2l_jax.analysis.posterior import check_fit, interval
+from b2l_jax.analysis.posterior import interval
 from b2l_jax.analysis.stepping import Stepper, batches
 from b2l_jax.analysis.structure import structure
 from b2l_jax.errors import DataError, ModelError
 from b2l_jax.inference.findings import Finding, warn
-from b2l_jax.inference.result import Fit
+from b2l_jax.inference.result import Fit, check_fit
 from b2l_jax.inference.running import single_threaded_blas
 from b2l_jax.model.components import Component, cut
 from b2l_jax.model.model import Model

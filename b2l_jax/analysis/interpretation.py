@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from b2l_jax.analysis.posterior import check_fit, interval, shuffled_draws
+from b2l_jax.analysis.posterior import interval, shuffled_draws
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError, choices
-from b2l_jax.inference.result import Fit
+from b2l_jax.inference.result import Fit, check_fit
 from b2l_jax.model.components import Component, coefficients, cut
 from b2l_jax.model.model import Model
 from b2l_jax.network import NEG, NONE, POS, is_in

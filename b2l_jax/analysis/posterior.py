@@ -1,18 +1,10 @@
 """Taking draws from a fit, and summing up what is worked out from them."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
-from b2l_jax.errors import ModelError
-from b2l_jax.inference.result import Fit
+from b2l_jax.inference.result import Fit, check_fit
 from b2l_jax.sampling.summaries import generator
-
-
-def check_fit(fit: Any) -> None:
-    if not isinstance(fit, Fit):
-        raise ModelError(f"Expected a Fit, not {type(fit).__name__}. Make one with b2l.fit or b2l.load.")
 
 
 def shuffled_draws(fit: Fit, count: int, seed: int) -> dict[str, Float[np.ndarray, "draw term"]]:

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
-from b2l_jax.analysis.posterior import check_fit, shuffled_draws
+from b2l_jax.analysis.posterior import shuffled_draws
 from b2l_jax.analysis.simulation import Future
 from b2l_jax.analysis.stepping import batches
 from b2l_jax.data import Panel
@@ -15,7 +15,7 @@ from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.data.labels import index_of, text
 from b2l_jax.errors import DataError, ModelError
 from b2l_jax.inference.findings import warn
-from b2l_jax.inference.result import Fit
+from b2l_jax.inference.result import Fit, check_fit
 from b2l_jax.model.components import filled
 from b2l_jax.sampling.sampler import BATCH
 from b2l_jax.terms.setting import whole

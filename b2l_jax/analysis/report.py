@@ -16,9 +16,8 @@ import pandas as pd
 from b2l_jax.analysis import plot
 from b2l_jax.analysis.goodness import gof
 from b2l_jax.analysis.interpretation import effects
-from b2l_jax.analysis.posterior import check_fit
 from b2l_jax.errors import B2LWarning, FitWarning
-from b2l_jax.inference.result import Fit
+from b2l_jax.inference.result import Fit, check_fit
 from b2l_jax.inference.storage import replacing
 
 GOF_DRAWS = 128

@@ -19,7 +19,7 @@ from b2l_jax.inference.findings import Finding, warn
 from b2l_jax.inference.loglik import Normal, Points, Posterior, Vector, pseudo_likelihood
 from b2l_jax.inference.pooling import standard_error
 from b2l_jax.inference.replicas import NUM_REPLICAS
-from b2l_jax.inference.result import Fit
+from b2l_jax.inference.result import Fit, check_fit
 from b2l_jax.inference.running import single_threaded_blas
 from b2l_jax.inference.surfaces import MAX_WORK, locate, refine
 from b2l_jax.model.components import cut
@@ -95,9 +95,8 @@ def _block_evidence(block: Block, draws: Points, seed: int) -> tuple[Evidence, l
     return Evidence(float(value), float(np.sqrt(variance))), found
 
 
-def _checked_blocks(fit: Any) -> list[Block]:
-    if not isinstance(fit, Fit):
-        raise ModelError(f"Expected a Fit, not {type(fit).__name__}. Make one with b2l.fit.")
+def _checked_blocks(fit: Fit) -> list[Block]:
+    check_fit(fit)
     if fit.model.convention == "bstergm":
         raise ModelError(
             "convention='bstergm' models two networks that do not determine the next wave, so it gives the "

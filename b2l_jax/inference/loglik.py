@@ -76,10 +76,13 @@ class LogLikelihood(NamedTuple):
             :, None
         ]
 
+    def pieces(self, points: Points) -> list[Points]:
+        """The points in groups whose exponents take little memory."""
+        return np.array_split(points, 1 + len(points) * self.log_weights.size // 2**21)
+
     def values(self, points: Points) -> Float[np.ndarray, " point"]:
-        pieces = np.array_split(points, 1 + len(points) * self.log_weights.size // 2**21)
         totals = []
-        for piece in pieces:
+        for piece in self.pieces(points):
             weights, top = relative_weights(self.exponents(piece))
             totals.append(-self.counts @ (np.log(weights.sum(2)) + top.astype(float)))
         return np.concatenate(totals)

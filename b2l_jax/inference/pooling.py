@@ -104,7 +104,7 @@ class Pool:
     def variants(self, points: Points) -> Float[np.ndarray, "point variant"]:
         """The log-likelihood from all records, then without each block, then from each half."""
         surface, values = self.surface, []
-        for piece in np.array_split(points, 1 + len(points) * surface.log_weights.size // 2**21):
+        for piece in surface.pieces(points):
             weights, top = relative_weights(surface.exponents(piece))
             values.append(-(np.log(weights @ self._ratios).astype(float) + top[..., None]).sum(0))
         return np.concatenate(values)

@@ -145,6 +145,11 @@ class Fit:
         return title + items(self.findings) + self._rounded().to_html() + items(self._notes())
 
 
+def check_fit(fit: Any) -> None:
+    if not isinstance(fit, Fit):
+        raise ModelError(f"Expected a Fit, not {type(fit).__name__}. Make one with b2l.fit or b2l.load.")
+
+
 def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
     """Read a fit that `Fit.save` wrote. Nothing in the file is run as code.
 

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from b2l_jax.analysis.posterior import check_fit
 from b2l_jax.errors import ModelError, choices
-from b2l_jax.inference.result import Fit
+from b2l_jax.inference.result import Fit, check_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
