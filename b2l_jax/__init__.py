@@ -10,14 +10,14 @@ from b2l_jax.analysis.prediction import score_forecast, tie_probabilities
 from b2l_jax.analysis.simulation import forecast, simulate
 from b2l_jax.data import Panel, datasets, read_panel
 from b2l_jax.errors import B2LWarning, DataError, DataWarning, FitWarning, ModelError
+from b2l_jax.findings import Finding
 from b2l_jax.inference.evidence import compare, log_evidence
-from b2l_jax.inference.findings import Finding
 from b2l_jax.inference.fitting import fit
 from b2l_jax.inference.likelihood import likelihood
 from b2l_jax.inference.mle import mle
-from b2l_jax.inference.result import Fit, load
 from b2l_jax.model.model import Model
-from b2l_jax.sampling.devices import enable_compilation_cache
+from b2l_jax.results.fit import Fit, load
+from b2l_jax.runtime.cache import enable_compilation_cache
 from b2l_jax.sampling.summaries import simulate_statistics, statistics
 from b2l_jax.studies.result import Study
 from b2l_jax.studies.running import study

@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-from b2l_jax.sampling.devices import num_cores
+from b2l_jax.runtime.threads import num_cores
 
 USUAL = ["sweep", "scaling", "posterior", "reading"]
 LONG = ["methods", "house", "study", "calibration"]

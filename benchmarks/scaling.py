@@ -6,7 +6,7 @@ import numpy as np
 
 import b2l_jax as b2l
 from b2l_jax.model.components import cut
-from b2l_jax.sampling.devices import num_cores
+from b2l_jax.runtime.threads import num_cores
 from b2l_jax.sampling.sampler import Sampler
 from benchmarks import common, sweep
 from benchmarks.common import spread, timed

@@ -4,7 +4,8 @@ import inspect
 from pathlib import Path
 
 import b2l_jax.terms  # noqa: F401 (registers the terms)
-from b2l_jax.terms.formula import MAKERS, usage
+from b2l_jax.terms.formula import usage
+from b2l_jax.terms.parser import MAKERS
 
 PAGE = Path(__file__).with_name("terms.md")
 START, END = "<!-- catalogue: written by docs/make_terms.py -->", "<!-- end of catalogue -->"

@@ -4,7 +4,8 @@ import runpy
 from pathlib import Path
 
 from b2l_jax import terms
-from b2l_jax.terms.formula import MAKERS, usage
+from b2l_jax.terms.formula import usage
+from b2l_jax.terms.parser import MAKERS
 
 SCRIPT = runpy.run_path(str(Path(__file__).parents[1] / "docs/make_terms.py"))
 PAGE = SCRIPT["PAGE"].read_text("utf-8")

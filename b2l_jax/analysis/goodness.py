@@ -17,16 +17,16 @@ from b2l_jax.analysis.posterior import interval
 from b2l_jax.analysis.stepping import Stepper, batches
 from b2l_jax.analysis.structure import structure
 from b2l_jax.errors import DataError, ModelError
-from b2l_jax.inference.findings import Finding, warn
-from b2l_jax.inference.result import Fit, check_fit
-from b2l_jax.inference.running import single_threaded_blas
+from b2l_jax.findings import Finding, warn
 from b2l_jax.model.components import Component, cut
 from b2l_jax.model.model import Model
-from b2l_jax.sampling.devices import concurrently
+from b2l_jax.results.fit import Fit, check_fit
+from b2l_jax.runtime.arguments import whole
+from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.threads import concurrently, single_threaded_blas
 from b2l_jax.sampling.sampler import Sampler
-from b2l_jax.sampling.summaries import generator
 from b2l_jax.terms.formula import Formula
-from b2l_jax.terms.setting import Transition, whole
+from b2l_jax.terms.setting import Transition
 
 SUM = "sum"
 # The observed value and then each simulated one, for each transition.

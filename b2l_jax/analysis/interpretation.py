@@ -12,12 +12,13 @@ from jaxtyping import Float
 from b2l_jax.analysis.posterior import interval, shuffled_draws
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError, choices
-from b2l_jax.inference.result import Fit, check_fit
 from b2l_jax.model.components import Component, coefficients, cut
 from b2l_jax.model.model import Model
 from b2l_jax.network import NEG, NONE, POS, is_in
+from b2l_jax.results.fit import Fit, check_fit
+from b2l_jax.runtime.arguments import flag, number
 from b2l_jax.sampling.sampler import Sampler
-from b2l_jax.terms.setting import Column, flag, number
+from b2l_jax.terms.setting import Column
 from b2l_jax.terms.statistics import Degrees, Dyadic, Partners, Reciprocity, Statistic
 
 # An average passes over every free dyad for each draw, so it takes no more draws than an interval needs.

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from b2l_jax.inference.findings import Finding, finding
+from b2l_jax.findings import Finding, finding
 from b2l_jax.inference.replicas import memory
 from b2l_jax.sampling.sampler import BATCH, Run, Sampler
 

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from b2l_jax.inference.result import Fit, check_fit
-from b2l_jax.sampling.summaries import generator
+from b2l_jax.results.fit import Fit, check_fit
+from b2l_jax.runtime.seeds import generator
 
 
 def shuffled_draws(fit: Fit, count: int, seed: int) -> dict[str, Float[np.ndarray, "draw term"]]:

@@ -14,11 +14,11 @@ from b2l_jax.data import Panel
 from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.data.labels import index_of, text
 from b2l_jax.errors import DataError, ModelError
-from b2l_jax.inference.findings import warn
-from b2l_jax.inference.result import Fit, check_fit
+from b2l_jax.findings import warn
 from b2l_jax.model.components import filled
+from b2l_jax.results.fit import Fit, check_fit
+from b2l_jax.runtime.arguments import whole
 from b2l_jax.sampling.sampler import BATCH
-from b2l_jax.terms.setting import whole
 
 STATES = np.array([-1, 0, 1])
 MAX_ERROR = 0.01

@@ -17,8 +17,8 @@ from b2l_jax.analysis import plot
 from b2l_jax.analysis.goodness import gof
 from b2l_jax.analysis.interpretation import effects
 from b2l_jax.errors import B2LWarning, FitWarning
-from b2l_jax.inference.result import Fit, check_fit
-from b2l_jax.inference.storage import replacing
+from b2l_jax.results.fit import Fit, check_fit
+from b2l_jax.runtime.files import replacing
 
 GOF_DRAWS = 128
 MAX_DRAWN_WAVES = 12

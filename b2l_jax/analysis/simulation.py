@@ -13,12 +13,13 @@ from b2l_jax.analysis.stepping import Stepper, batches
 from b2l_jax.data import Panel
 from b2l_jax.data.codes import check_size, mark_absent
 from b2l_jax.errors import DataError, ModelError
-from b2l_jax.inference.findings import Finding, warn
-from b2l_jax.inference.result import Fit
+from b2l_jax.findings import Finding, warn
 from b2l_jax.model.components import coefficients, designs, filled, lags
 from b2l_jax.model.model import PROCESSES, Model
+from b2l_jax.results.fit import Fit
+from b2l_jax.runtime.arguments import whole
 from b2l_jax.sampling.sampler import BATCH
-from b2l_jax.terms.setting import Transition, whole
+from b2l_jax.terms.setting import Transition
 
 Waves = Int[np.ndarray, "*draw step node node"]
 

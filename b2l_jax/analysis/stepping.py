@@ -9,14 +9,13 @@ import numpy as np
 from jaxtyping import Float
 
 from b2l_jax.analysis.mixing import measure_sweeps
-from b2l_jax.inference.findings import Finding
-from b2l_jax.inference.running import single_threaded_blas
+from b2l_jax.findings import Finding
 from b2l_jax.model.components import Component, Signs, view
 from b2l_jax.model.design import Design
-from b2l_jax.sampling.devices import concurrently, num_cores
+from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.threads import concurrently, num_cores, single_threaded_blas
 from b2l_jax.sampling.layout import Cells, Shape, shape_of
 from b2l_jax.sampling.sampler import BATCH, Sampler
-from b2l_jax.sampling.summaries import generator
 from b2l_jax.terms.setting import Transition
 
 T = TypeVar("T")

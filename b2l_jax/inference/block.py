@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError
-from b2l_jax.inference.findings import Finding
+from b2l_jax.findings import Finding
 from b2l_jax.inference.loglik import Normal, Posterior, pseudo_likelihood
 from b2l_jax.model.components import cut
 from b2l_jax.model.model import Model

@@ -7,9 +7,9 @@ from jaxtyping import Bool, Float
 from scipy.linalg import eigh
 from scipy.optimize import linprog
 
+from b2l_jax.findings import Finding, finding
 from b2l_jax.inference import auxiliary
 from b2l_jax.inference.block import Block
-from b2l_jax.inference.findings import Finding, finding
 from b2l_jax.inference.loglik import LogLikelihood, Matrix, Normal, Points, Vector, pseudo_likelihood
 from b2l_jax.inference.replicas import memory
 from b2l_jax.inference.surfaces import Surfaces

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
+from b2l_jax.findings import Finding, finding
 from b2l_jax.inference.block import Block, Outcome
-from b2l_jax.inference.findings import Finding, finding
 
 COLUMNS = ("mcse", "ess", "r_hat")
 Draws = Float[np.ndarray, "chain draw term"]

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, UInt
 from b2l_jax.inference.importance import Weighted
 from b2l_jax.inference.loglik import Differentiable, LogLikelihood, Normal, Posterior
 from b2l_jax.model.priors import Density
+from b2l_jax.runtime.threads import on_cores
 from b2l_jax.sampling import devices
 
 NUM_CHAINS, NUM_WARMUP, NUM_SAMPLES = 4, 100, 1000
@@ -124,7 +125,7 @@ def nuts(
     starts = free.standardise(posterior.prior.density.unconstrain(weighted.resample(num_chains, rng)))
     seeds = rng.integers(2**32, size=(num_chains, 2), dtype=np.uint32)
     chain = partial(devices.compiled(_nuts_chain, num_warmup, num_samples), target)
-    chains = devices.on_cores(
+    chains = on_cores(
         lambda own: chain(*own), zip(_pad(starts, num_chains, len(target.mean)), seeds, strict=True)
     )
     draws, stats = jax.tree.map(lambda *parts: np.stack(parts)[:, num_warmup:], *chains)

@@ -13,19 +13,18 @@ import pandas as pd
 from scipy.special import logsumexp, softmax
 
 from b2l_jax.errors import ModelError
+from b2l_jax.findings import Finding, warn
 from b2l_jax.inference import checks, importance
 from b2l_jax.inference.block import Block, blocks_of, refuse_curved
-from b2l_jax.inference.findings import Finding, warn
 from b2l_jax.inference.loglik import Normal, Points, Posterior, Vector, pseudo_likelihood
 from b2l_jax.inference.pooling import standard_error
 from b2l_jax.inference.replicas import NUM_REPLICAS
-from b2l_jax.inference.result import Fit, check_fit
-from b2l_jax.inference.running import single_threaded_blas
 from b2l_jax.inference.surfaces import MAX_WORK, locate, refine
 from b2l_jax.model.components import cut
-from b2l_jax.sampling.devices import concurrently
+from b2l_jax.results.fit import Fit, check_fit
+from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.threads import concurrently, single_threaded_blas
 from b2l_jax.sampling.sampler import Sampler
-from b2l_jax.sampling.summaries import generator
 
 
 class Evidence(NamedTuple):

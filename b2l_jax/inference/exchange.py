@@ -12,8 +12,8 @@ from jaxtyping import Float
 from b2l_jax.inference.auxiliary import long_enough
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.loglik import Normal, Points
+from b2l_jax.runtime.seeds import generator
 from b2l_jax.sampling.sampler import BATCH
-from b2l_jax.sampling.summaries import generator
 
 TARGET_ACCEPTANCE = 0.23
 

@@ -13,17 +13,18 @@ import xarray as xr
 
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError, choices
+from b2l_jax.findings import Finding, finding, warn
 from b2l_jax.inference import checks, diagnostics
 from b2l_jax.inference.block import Block, Outcome, blocks_of, refuse_curved, with_terms
-from b2l_jax.inference.findings import Finding, finding, warn
 from b2l_jax.inference.methods import Interrupted, Options, by_exchange, by_surface
-from b2l_jax.inference.result import Fit
-from b2l_jax.inference.running import progress_bar, single_threaded_blas
 from b2l_jax.model.components import left_out
 from b2l_jax.model.model import Model
-from b2l_jax.sampling.devices import concurrently
-from b2l_jax.sampling.summaries import generator, labelled_statistics
-from b2l_jax.terms.setting import whole
+from b2l_jax.results.fit import Fit
+from b2l_jax.runtime.arguments import whole
+from b2l_jax.runtime.progress import progress_bar
+from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.threads import concurrently, single_threaded_blas
+from b2l_jax.sampling.summaries import labelled_statistics
 
 METHODS = ("auto", "surface", "exchange", "pseudo", "variational")
 

@@ -17,16 +17,16 @@ from numpyro.util import is_prng_key
 
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError
+from b2l_jax.findings import Finding, warn
 from b2l_jax.inference.block import blocks_of, refuse_curved, with_terms
 from b2l_jax.inference.exchange import TARGET_ACCEPTANCE
-from b2l_jax.inference.findings import Finding, warn
 from b2l_jax.inference.methods import exchange_findings
 from b2l_jax.model.model import Model
 from b2l_jax.network import Decays
+from b2l_jax.runtime.arguments import whole
+from b2l_jax.runtime.seeds import generator
 from b2l_jax.sampling import sweep
 from b2l_jax.sampling.sampler import Sampler
-from b2l_jax.sampling.summaries import generator
-from b2l_jax.terms.setting import whole
 
 
 class ExchangeState(NamedTuple):

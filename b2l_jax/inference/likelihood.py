@@ -9,15 +9,14 @@ from jaxtyping import Array, ArrayLike, Float
 
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError
+from b2l_jax.findings import Finding, finding, warn
 from b2l_jax.inference import checks, importance
 from b2l_jax.inference.block import Block, blocks_of, refuse_curved, with_terms
-from b2l_jax.inference.findings import Finding, finding, warn
 from b2l_jax.inference.methods import checked_surfaces
-from b2l_jax.inference.running import single_threaded_blas
 from b2l_jax.inference.surfaces import TOLERANCE, Surfaces
 from b2l_jax.model.model import Model
-from b2l_jax.sampling.devices import concurrently
-from b2l_jax.sampling.summaries import generator
+from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.threads import concurrently, single_threaded_blas
 
 
 class Surface:

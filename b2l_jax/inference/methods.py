@@ -7,16 +7,16 @@ from functools import partial
 
 import numpy as np
 
+from b2l_jax.findings import Finding
 from b2l_jax.inference import checks, draws, exchange
 from b2l_jax.inference.block import Block, Outcome
-from b2l_jax.inference.findings import Finding
 from b2l_jax.inference.loglik import Normal, Points
 from b2l_jax.inference.population import Population, Trace, default_samples, default_warmup
-from b2l_jax.inference.result import APPROXIMATE
 from b2l_jax.inference.surfaces import MAX_WORK, Surfaces, locate, refine, without_simulation
-from b2l_jax.sampling.devices import concurrently
+from b2l_jax.results.fit import APPROXIMATE
+from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.threads import concurrently
 from b2l_jax.sampling.sampler import BATCH
-from b2l_jax.sampling.summaries import generator
 
 Report = Callable[[float], None]
 

@@ -8,17 +8,16 @@ from scipy.stats import norm
 
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError, choices
+from b2l_jax.findings import Finding, warn
 from b2l_jax.inference import checks
 from b2l_jax.inference.block import Block, blocks_of, refuse_curved, with_terms
 from b2l_jax.inference.divergence import newton_step
-from b2l_jax.inference.findings import Finding, warn
 from b2l_jax.inference.loglik import Normal
 from b2l_jax.inference.methods import checked_surfaces
-from b2l_jax.inference.running import single_threaded_blas
 from b2l_jax.model.model import Model
 from b2l_jax.model.priors import FLAT
-from b2l_jax.sampling.devices import concurrently
-from b2l_jax.sampling.summaries import generator
+from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.threads import concurrently, single_threaded_blas
 
 METHODS = ("surface", "pseudo", "contrastive")
 CONTRASTIVE_SWEEPS = 8

@@ -19,8 +19,8 @@ from b2l_jax.errors import ModelError
 from b2l_jax.inference import exchange
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.diagnostics import effective_size
-from b2l_jax.inference.storage import replacing
-from b2l_jax.sampling.devices import concurrently
+from b2l_jax.runtime.files import replacing
+from b2l_jax.runtime.threads import concurrently
 
 CHECKPOINT_FORMAT = 1
 SECONDS_BETWEEN_CHECKPOINTS = 5.0

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from b2l_jax.errors import ModelError, choices
+from b2l_jax.runtime.arguments import whole
 from b2l_jax.terms.formula import Formula, as_formula
-from b2l_jax.terms.setting import whole
 
 PROCESSES = ("formation", "persistence")
 DYNAMICS = ("separable", "markov", "static")

@@ -1,13 +1,10 @@
 """Compiling the sweep, and spreading its batches over cores and devices."""
 
 import contextvars
-import os
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from collections.abc import Callable, Sequence
 from functools import cache, partial
-from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -15,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from b2l_jax.network import Network
+from b2l_jax.runtime.threads import check_stop, on_cores
 from b2l_jax.sampling import sweep
 
 T = TypeVar("T")
@@ -45,34 +43,6 @@ Result = tuple[sweep.Chains, np.ndarray]
 runner: contextvars.ContextVar[Callable[[Sequence[Job]], list[Result]] | None] = contextvars.ContextVar(
     "runner", default=None
 )
-_stops: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("stops", default=())
-
-
-def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled code on disk, so that the next process starts sooner.
-
-    This sets JAX's own persistent cache for the whole process. Call it before the first fit.
-
-    Args:
-        folder: Where to keep it. By default the folder that JAX already uses, else your user cache folder.
-
-    Returns:
-        The folder.
-    """
-    import pooch
-    from jax.experimental.compilation_cache import compilation_cache
-
-    path = Path(
-        folder or jax.config.values["jax_compilation_cache_dir"] or pooch.os_cache("b2l_jax") / "compiled"
-    )
-    jax.config.update("jax_compilation_cache_dir", str(path))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    compilation_cache.reset_cache()
-    return path
-
-
-def num_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache
@@ -148,17 +118,6 @@ def run_one(job: Job) -> Result:
     return compiled(sweep.run, job.kernel)(*job[1:])
 
 
-@cache
-def _pool(process: int, cores: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores, "b2l-sweep")
-
-
-def on_cores(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-    """Map a compiled function over items, with one thread for each core."""
-    check_stop()
-    return list(_pool(os.getpid(), num_cores()).map(function, items))
-
-
 def run_all(jobs: Sequence[Job]) -> list[Result]:
     """Run jobs in the way that suits the back end. The draws do not depend on the way."""
     check_stop()
@@ -167,29 +126,3 @@ def run_all(jobs: Sequence[Job]) -> list[Result]:
     if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
         return run_stacked(jobs)
     return on_cores(run_one, jobs)
-
-
-def check_stop() -> None:
-    """End this thread's work if Ctrl-C, or a failure beside it, has asked for that."""
-    if any(stop.is_set() for stop in _stops.get()):
-        raise CancelledError
-
-
-def concurrently(tasks: Sequence[Callable[[], T]]) -> list[T]:
-    """Run tasks in threads, so that one's sweeps fill the cores while another thinks or compiles."""
-    stop = threading.Event()
-
-    def start(task: Callable[[], T]) -> T:
-        _stops.set((*_stops.get(), stop))
-        return task()
-
-    with ThreadPoolExecutor(max(len(tasks), 1), "b2l-task") as pool:
-        try:
-            futures = [pool.submit(contextvars.copy_context().run, start, task) for task in tasks]
-            # Short waits, because a long one does not see Ctrl-C on every system.
-            while (state := wait(futures, 0.2, FIRST_EXCEPTION)).not_done:
-                for future in state.done:
-                    future.result()
-            return [future.result() for future in futures]
-        finally:
-            stop.set()

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from b2l_jax.model.components import Component, Transition
+from b2l_jax.model.components import Component
 from b2l_jax.network import PATH_TYPES, Network, Packing, Path, Star, is_in, leg_names, state_of
+from b2l_jax.terms.setting import Transition
 
 Mask = Bool[np.ndarray, "node node"]
 

@@ -11,14 +11,10 @@ from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError
 from b2l_jax.model.components import coefficients, cut
 from b2l_jax.model.model import Model
-from b2l_jax.sampling.devices import concurrently
+from b2l_jax.runtime.arguments import whole
+from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.threads import concurrently
 from b2l_jax.sampling.sampler import Sampler
-from b2l_jax.terms.setting import whole
-
-
-def generator(seed: int, *names: str) -> np.random.Generator:
-    """Random numbers for one purpose, which do not depend on what else is drawn or in which order."""
-    return np.random.default_rng([whole("seed", seed, 0), *"/".join(names).encode()])
 
 
 def labelled_statistics(sampler: Sampler) -> xr.DataArray:

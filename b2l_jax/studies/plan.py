@@ -16,8 +16,8 @@ from b2l_jax.inference.methods import Options
 from b2l_jax.model.components import coefficients, designs, lags
 from b2l_jax.model.model import Model
 from b2l_jax.model.priors import FLAT, resolve
-from b2l_jax.sampling.summaries import generator
-from b2l_jax.terms.setting import whole
+from b2l_jax.runtime.arguments import whole
+from b2l_jax.runtime.seeds import generator
 
 MLE, FROM_PRIOR, UNNAMED = "mle", "prior", "default"
 FIT_KEYS = ("model", "prior", "method", "num_chains", "num_warmup", "num_samples", "aux_sweeps", "thin")

@@ -9,13 +9,13 @@ import numpy as np
 
 from b2l_jax.analysis.simulation import continuations
 from b2l_jax.data import Panel
+from b2l_jax.findings import Finding
 from b2l_jax.inference import mle
 from b2l_jax.inference.block import blocks_of, with_terms
-from b2l_jax.inference.findings import Finding
 from b2l_jax.inference.fitting import fit_blocks
-from b2l_jax.inference.running import single_threaded_blas
 from b2l_jax.model.components import cut, lags
 from b2l_jax.model.model import Model
+from b2l_jax.runtime.threads import concurrently, single_threaded_blas
 from b2l_jax.sampling import devices
 from b2l_jax.sampling.layout import Cells, Shape, shape_of
 from b2l_jax.studies.plan import Scenario
@@ -91,7 +91,7 @@ def fit_batch(
         except Exception as error:
             return Record(key, error=described(error))
 
-    return devices.concurrently([partial(attempt, replicate) for replicate in replicates])
+    return concurrently([partial(attempt, replicate) for replicate in replicates])
 
 
 def _fit(scenario: Scenario, key: Key, replicate: Replicate, panel: Panel, shapes: Shapes) -> Record:

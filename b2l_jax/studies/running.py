@@ -11,7 +11,8 @@ import numpy as np
 from b2l_jax.data import Panel
 from b2l_jax.errors import FitWarning
 from b2l_jax.model.model import Model
-from b2l_jax.sampling.devices import num_cores
+from b2l_jax.runtime.arguments import whole
+from b2l_jax.runtime.threads import num_cores
 from b2l_jax.studies.plan import Plan, Scenario, make_plan
 from b2l_jax.studies.records import Key, Record, described
 from b2l_jax.studies.replicates import Replicate, covering_shapes, fit_batch, simulate_batch
@@ -19,7 +20,6 @@ from b2l_jax.studies.result import Study, tabulate
 from b2l_jax.studies.scheduling import Task, check_client, run_tasks
 from b2l_jax.studies.stacking import default_size
 from b2l_jax.studies.storage import Store
-from b2l_jax.terms.setting import whole
 
 T = TypeVar("T")
 

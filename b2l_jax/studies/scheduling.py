@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from b2l_jax.errors import ModelError
-from b2l_jax.sampling import devices
+from b2l_jax.runtime.threads import check_stop, concurrently
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ def _in_threads(tasks: Sequence[Task[T]], finished: Callable[[T], None], num_thr
 
     def work() -> None:
         while True:
-            devices.check_stop()
+            check_stop()
             with lock:
                 task = next(waiting, None)
             if task is None:
@@ -50,7 +50,7 @@ def _in_threads(tasks: Sequence[Task[T]], finished: Callable[[T], None], num_thr
             with lock:
                 finished(result)
 
-    devices.concurrently([work] * num_threads)
+    concurrently([work] * num_threads)
 
 
 def _on_cluster(tasks: Sequence[Task[T]], finished: Callable[[T], None], client: Any) -> None:

@@ -17,8 +17,8 @@ import numpy as np
 
 from b2l_jax.data import Panel
 from b2l_jax.errors import B2LWarning, DataError, ModelError
-from b2l_jax.inference.encoding import Unstorable, encode_label, encode_prior
-from b2l_jax.inference.storage import Place, replacing
+from b2l_jax.results.encoding import Unstorable, encode_label, encode_prior
+from b2l_jax.runtime.files import Location, replacing
 from b2l_jax.studies.plan import Plan, Scenario
 from b2l_jax.studies.records import ESTIMATE_COLUMNS, FINDING_COLUMNS, NUMBERS, Key, Record
 
@@ -30,7 +30,7 @@ RELEASE = "b2l_jax_version"
 class Store:
     """The folder of one study. Opening it creates it, or checks that it belongs to this plan."""
 
-    def __init__(self, folder: Place, plan: Plan) -> None:
+    def __init__(self, folder: Location, plan: Plan) -> None:
         self.folder = Path(folder).expanduser()
         description = json.loads(json.dumps(_describe(plan)))
         stored = self._open(description) if (self.folder / MANIFEST).exists() else self._create(description)

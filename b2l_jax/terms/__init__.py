@@ -1,6 +1,6 @@
 """The terms of a formula, as objects: `terms.edges() + terms.gwesp(0.6)`."""
 
-from b2l_jax.terms.attributes import (
+from b2l_jax.terms.families.attributes import (
     absdiff,
     edgecov,
     edges,
@@ -15,7 +15,7 @@ from b2l_jax.terms.attributes import (
     receiver,
     sender,
 )
-from b2l_jax.terms.degrees import (
+from b2l_jax.terms.families.degrees import (
     degree,
     gwdegree,
     gwidegree,
@@ -27,8 +27,8 @@ from b2l_jax.terms.degrees import (
     odegree,
     ostar,
 )
-from b2l_jax.terms.history import change, delrecip, lagged, stability, timecov
-from b2l_jax.terms.motifs import (
+from b2l_jax.terms.families.history import change, delrecip, lagged, stability, timecov
+from b2l_jax.terms.families.motifs import (
     mutual,
     mutual_mixed,
     triangle,
@@ -37,8 +37,8 @@ from b2l_jax.terms.motifs import (
     triangle_ppn,
     triangle_ppp,
 )
-from b2l_jax.terms.operators import Any, Neg, Pos, offset
-from b2l_jax.terms.partners import (
+from b2l_jax.terms.families.operators import Any, Neg, Pos, offset
+from b2l_jax.terms.families.partners import (
     dse,
     dsf,
     dsp,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError, choices
 from b2l_jax.network import ANY, NEG, POS
+from b2l_jax.runtime.arguments import flag, whole
 from b2l_jax.terms.statistics import Dyadic, Statistic
 from b2l_jax.terms.weights import Geometric
 
@@ -147,24 +148,6 @@ def ties_named(argument: str, value: Any) -> int:
     if str(value).lower() not in _TIES:
         raise ModelError(f"{argument} cannot be {value!r}. {choices(value, TIES_NAMES.values())}")
     return _TIES[str(value).lower()]
-
-
-def flag(argument: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ModelError(f"{argument} must be True or False, not {value!r}.")
-    return bool(value)
-
-
-def whole(argument: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ModelError(f"{argument} must be a whole number, at least {least}, not {value!r}.")
-    return int(value)
-
-
-def number(argument: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
-        raise ModelError(f"{argument} must be a finite number, not {value!r}.")
-    return float(value)
 
 
 def listed(value: Any) -> list[Any]:

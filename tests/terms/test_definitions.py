@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from b2l_jax.sampling import layout
-from b2l_jax.terms.formula import MAKERS
+from b2l_jax.terms.parser import MAKERS
 from tests import exact
 from tests.terms.checks import assert_changes, assert_columns, assert_records, assert_statistics, paired
 

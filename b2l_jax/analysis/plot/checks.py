@@ -13,11 +13,11 @@ from b2l_jax.analysis.plot.style import BLUE, estimated, grid, label_rows, legen
 from b2l_jax.data.labels import positions
 from b2l_jax.errors import ModelError
 from b2l_jax.inference.auxiliary import length_effect
-from b2l_jax.inference.result import Fit
 from b2l_jax.model.components import cut
+from b2l_jax.results.fit import Fit
+from b2l_jax.runtime.arguments import whole
+from b2l_jax.runtime.seeds import generator
 from b2l_jax.sampling.sampler import Sampler
-from b2l_jax.sampling.summaries import generator
-from b2l_jax.terms.setting import whole
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

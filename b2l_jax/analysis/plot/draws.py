@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from b2l_jax.analysis.plot.style import BLUE, COLORS, estimated, grid, label_rows, literal
-from b2l_jax.inference.result import Fit
+from b2l_jax.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from b2l_jax.errors import ModelError, choices
-from b2l_jax.inference.result import Fit, check_fit
+from b2l_jax.results.fit import Fit, check_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,7 +12,7 @@ from b2l_jax.data import Panel
 from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.data.labels import natural, text
 from b2l_jax.errors import DataError, choices
-from b2l_jax.sampling.summaries import generator
+from b2l_jax.runtime.seeds import generator
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,10 +16,10 @@ from jaxtyping import Float
 
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError
-from b2l_jax.inference import storage
-from b2l_jax.inference.findings import Finding
+from b2l_jax.findings import Finding
 from b2l_jax.model.components import coefficients, designs
 from b2l_jax.model.model import Model
+from b2l_jax.results import netcdf
 
 APPROXIMATE = ("pseudo", "variational")
 
@@ -97,7 +97,7 @@ class Fit:
         if "idata" in vars(self):  # Once it is made, a user may have added to it.
             groups = {name: self.idata[name] for name in self.idata}
             groups = {name: g.to_dataset() if isinstance(g, xr.DataTree) else g for name, g in groups.items()}
-        storage.write(path, self.model, self.panel, self.prior, self.findings, groups)
+        netcdf.write(path, self.model, self.panel, self.prior, self.findings, groups)
 
     def _notes(self) -> list[str]:
         notes = [f"{name}: {row.method} ({row.reason})" for name, row in self.methods.iterrows()]
@@ -157,4 +157,4 @@ def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:
         path: The file.
         model: The model that was fitted. It is needed only to simulate from terms of your own.
     """
-    return Fit(**storage.read(path, model))
+    return Fit(**netcdf.read(path, model))

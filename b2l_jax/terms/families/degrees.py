@@ -3,8 +3,9 @@
 from typing import Any
 
 from b2l_jax.network import Star
+from b2l_jax.runtime.arguments import whole
 from b2l_jax.terms.formula import term
-from b2l_jax.terms.setting import Column, Setting, listed, whole
+from b2l_jax.terms.setting import Column, Setting, listed
 from b2l_jax.terms.statistics import Degrees
 from b2l_jax.terms.weights import Choose, Exactly
 

@@ -9,8 +9,9 @@ from jaxtyping import Float, Int
 
 from b2l_jax.data.labels import text
 from b2l_jax.errors import DataError, ModelError, choices
+from b2l_jax.runtime.arguments import flag, number
 from b2l_jax.terms.formula import term
-from b2l_jax.terms.setting import Column, Nodes, Setting, Transition, flag, labelled, listed, number
+from b2l_jax.terms.setting import Column, Nodes, Setting, Transition, labelled, listed
 
 Table = Float[np.ndarray, "wave node"]
 Combine = Callable[[np.ndarray, np.ndarray], np.ndarray]

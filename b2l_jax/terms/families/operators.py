@@ -6,8 +6,9 @@ from typing import Any as Anything
 
 from b2l_jax.errors import ModelError
 from b2l_jax.network import ANY, NEG, POS
+from b2l_jax.runtime.arguments import number
 from b2l_jax.terms.formula import Formula, as_formula, term
-from b2l_jax.terms.setting import Column, Setting, listed, number
+from b2l_jax.terms.setting import Column, Setting, listed
 
 
 def _on(setting: Setting, name: str, ties: int, formula: Formula | str) -> list[Column]:

@@ -1,12 +1,8 @@
 """A fit's parts in one netCDF file. docs/saving.md describes the format."""
 
 import json
-import os
-import shutil
-import uuid
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -17,17 +13,16 @@ import xarray as xr
 
 from b2l_jax.data import Panel
 from b2l_jax.errors import B2LWarning, DataError, ModelError
-from b2l_jax.inference.encoding import Unstorable, decode_label, decode_prior, encode_label, encode_prior
-from b2l_jax.inference.findings import Finding
+from b2l_jax.findings import Finding
 from b2l_jax.model.components import lags
 from b2l_jax.model.model import Model
+from b2l_jax.results.encoding import Unstorable, decode_label, decode_prior, encode_label, encode_prior
+from b2l_jax.runtime.files import Location, replacing
 from b2l_jax.terms.formula import Formula, as_formula
 from b2l_jax.terms.setting import Column, Setting
 
 FORMAT_VERSION = 1
 OWN_GROUP = "b2l_jax"
-
-Place = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,28 +40,8 @@ class UnsavedFormula(Formula):
         return self.text
 
 
-@contextmanager
-def replacing(path: Place) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` only once it is whole."""
-    path = Path(path).expanduser().resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {path.parent}. Make it first.")
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 def write(
-    path: Place,
+    path: Location,
     model: Model,
     panel: Panel,
     prior: Any,
@@ -100,7 +75,7 @@ def write(
         warnings.warn(note, B2LWarning, stacklevel=3)
 
 
-def read(path: Place, model: Model | None) -> dict[str, Any]:
+def read(path: Location, model: Model | None) -> dict[str, Any]:
     """The fields of a `Fit`."""
     path = Path(path).expanduser()
     if not path.is_file():

@@ -37,7 +37,7 @@ def finding(code: str, component: str, terms: Iterable[str], seen: str, advice: 
 
 def warn(findings: Iterable[Finding]) -> None:
     """Raise each finding as a warning that points at the user's own line."""
-    package = str(Path(__file__).parents[1])
+    package = str(Path(__file__).parent)
     level = next(
         (at for at, frame in enumerate(inspect.stack(0), 1) if not frame.filename.startswith(package)), 1
     )

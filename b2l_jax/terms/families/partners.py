@@ -6,8 +6,9 @@ from typing import Any
 
 from b2l_jax.errors import ModelError, choices
 from b2l_jax.network import ANY, NEG, NONE, PATH_TYPES, POS, Path, is_in
+from b2l_jax.runtime.arguments import flag, whole
 from b2l_jax.terms.formula import Builder, Formula, term
-from b2l_jax.terms.setting import TIES_NAMES, Column, Setting, flag, labelled, listed, ties_named, whole
+from b2l_jax.terms.setting import TIES_NAMES, Column, Setting, labelled, listed, ties_named
 from b2l_jax.terms.statistics import Partners
 from b2l_jax.terms.weights import Exactly
 

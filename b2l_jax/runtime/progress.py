@@ -1,12 +1,9 @@
-"""What every long computation shares: a progress bar, and one thread for each linear-algebra call."""
+"""The progress bar of a fit."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, partial
-from typing import Any
-
-from threadpoolctl import ThreadpoolController
+from functools import partial
 
 
 @contextmanager
@@ -27,27 +24,3 @@ def progress_bar(shown: bool, shares: Sequence[float]) -> Iterator[list[Callable
                     bar.update(min(sum(done), 0.999) - bar.n)
 
         yield [partial(report, task) for task in range(len(shares))]
-
-
-class _SingleThreadedBlas:
-    """The cores are busy with sweeps, and BLAS's sums would depend on its thread count. Fits may overlap."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = _controller().limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-
-
-_controller = cache(ThreadpoolController)
-single_threaded_blas = _SingleThreadedBlas()

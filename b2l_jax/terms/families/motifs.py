@@ -1,8 +1,8 @@
 """Triangles and mutual pairs."""
 
 from b2l_jax.network import NEG, POS, Path
+from b2l_jax.terms.families.partners import states_in
 from b2l_jax.terms.formula import term
-from b2l_jax.terms.partners import states_in
 from b2l_jax.terms.setting import Column, Setting
 from b2l_jax.terms.statistics import Partners, Reciprocity
 from b2l_jax.terms.weights import Choose

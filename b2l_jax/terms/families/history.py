@@ -9,6 +9,7 @@ from jaxtyping import Bool
 from b2l_jax.data.labels import text
 from b2l_jax.errors import ModelError, choices
 from b2l_jax.network import is_in, state_of
+from b2l_jax.runtime.arguments import number
 from b2l_jax.terms.formula import Formula, as_formula, term
 from b2l_jax.terms.setting import (
     TIES_NAMES,
@@ -17,7 +18,6 @@ from b2l_jax.terms.setting import (
     Transition,
     labelled,
     listed,
-    number,
     ties_named,
 )
 

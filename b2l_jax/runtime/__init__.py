@@ -1,0 +1,1 @@
+"""What every layer needs in order to run: arguments, seeds, threads, progress and files."""

@@ -1,0 +1,88 @@
+"""Spreading work over the cores, and stopping it."""
+
+import contextvars
+import os
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+# A long wait does not see Ctrl-C on every system.
+SECONDS_BETWEEN_LOOKS = 0.2
+
+_stops: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("stops", default=())
+
+
+def num_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _pool(process: int, cores: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores, "b2l-sweep")
+
+
+def on_cores(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """Map a compiled function over items, with one thread for each core."""
+    check_stop()
+    pool = _pool(os.getpid(), num_cores())
+    futures = [pool.submit(contextvars.copy_context().run, function, item) for item in items]
+    try:
+        return [future.result() for future in futures]
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def check_stop() -> None:
+    """End this thread's work if Ctrl-C, or a failure beside it, has asked for that."""
+    if any(stop.is_set() for stop in _stops.get()):
+        raise CancelledError
+
+
+def concurrently(tasks: Sequence[Callable[[], T]]) -> list[T]:
+    """Run tasks in threads, so that one's sweeps fill the cores while another thinks or compiles."""
+    stop = threading.Event()
+
+    def start(task: Callable[[], T]) -> T:
+        _stops.set((*_stops.get(), stop))
+        return task()
+
+    with ThreadPoolExecutor(max(len(tasks), 1), "b2l-task") as pool:
+        try:
+            futures = [pool.submit(contextvars.copy_context().run, start, task) for task in tasks]
+            while (state := wait(futures, SECONDS_BETWEEN_LOOKS, FIRST_EXCEPTION)).not_done:
+                for future in state.done:
+                    future.result()
+            return [future.result() for future in futures]
+        finally:
+            stop.set()
+
+
+class _SingleThreadedBlas:
+    """The cores are busy with sweeps, and BLAS's sums would depend on its thread count. Fits may overlap."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _controller().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_controller = cache(ThreadpoolController)
+single_threaded_blas = _SingleThreadedBlas()

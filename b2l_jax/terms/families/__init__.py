@@ -1,0 +1,1 @@
+"""The named terms, one family a file."""
