@@ -12,12 +12,15 @@ from b2l_jax.data import Panel, datasets, read_panel
 from b2l_jax.errors import B2LWarning, DataError, DataWarning, FitWarning, ModelError
 from b2l_jax.findings import Finding
 from b2l_jax.inference.evidence import compare, log_evidence
+from b2l_jax.inference.exchange.step import exchange
 from b2l_jax.inference.fitting import fit
-from b2l_jax.inference.likelihood import likelihood
+from b2l_jax.inference.likelihood import Surface, likelihood
 from b2l_jax.inference.mle import mle
 from b2l_jax.model.model import Model
 from b2l_jax.results.fit import Fit, load
 from b2l_jax.runtime.cache import enable_compilation_cache
+from b2l_jax.runtime.compiler import compiler_options
+from b2l_jax.sampling.component import Component, components
 from b2l_jax.sampling.summaries import simulate_statistics, statistics
 from b2l_jax.studies.result import Study
 from b2l_jax.studies.running import study
@@ -29,7 +32,7 @@ __version__ = version("b2l-jax")
 def __getattr__(name: str) -> type:
     # Importing NumPyro alters the warning filters, so the one class that derives from it is loaded on demand.
     if name == "ExchangeKernel":
-        from b2l_jax.inference.kernel import ExchangeKernel
+        from b2l_jax.inference.interop.kernel import ExchangeKernel
 
         return ExchangeKernel
     raise AttributeError(f"module 'b2l_jax' has no attribute {name!r}")
@@ -37,6 +40,7 @@ def __getattr__(name: str) -> type:
 
 __all__ = [
     "B2LWarning",
+    "Component",
     "DataError",
     "DataWarning",
     "ExchangeKernel",
@@ -47,12 +51,16 @@ __all__ = [
     "ModelError",
     "Panel",
     "Study",
+    "Surface",
     "Term",
     "check_term",
     "compare",
+    "compiler_options",
+    "components",
     "datasets",
     "effects",
     "enable_compilation_cache",
+    "exchange",
     "fit",
     "forecast",
     "gof",

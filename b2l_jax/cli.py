@@ -203,7 +203,7 @@ def _run(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", b2l.FitWarning)  # the fit prints its findings itself
         fit = b2l.fit(model, panel, progress=not args.quiet, **_given(args, *FITTING))
-    print(fit._text(truth), flush=True)
+    print(fit.to_text(truth), flush=True)
     if args.out:
         print("\nWrote " + ", ".join(map(str, write_results(fit, args.out, truth))))
 

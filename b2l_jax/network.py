@@ -5,20 +5,29 @@ Chains lie along the last axis. A row's bits hold the cell's state and its count
 or the node's degrees. Changing a dyad touches only its own neighbourhood's rows.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from operator import and_, or_
+from operator import add, and_, or_
 from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt
+
+from b2l_jax.runtime.pytrees import pytree, static
 
 # A state is NONE, POS or NEG; an unsigned tie is POS. A set of ties is a mask over states.
 NONE, POS, NEG, ANY = 0, 1, 2, 3
 SIGN_OF_STATE = np.array([0, 1, -1], np.int8)
 MANTISSA_BITS = 23
+WORD_BITS = 32
+# A count whose worth has fallen by this power of two adds nothing to a float32 sum.
+NEGLIGIBLE_BITS = 60
+# At this decay every count of a float32's range is worth as much as the last, so a larger one changes
+# nothing.
+MAX_DECAY = 20
 
 Words = tuple[UInt[Array, "*row chain"], ...]
 
@@ -32,7 +41,8 @@ PATH_TYPES = {
 }
 
 
-def state_of(signs: Int[np.ndarray, "*shape"]) -> UInt[np.ndarray, "*shape"]:
+def state_of(signs: Any) -> Any:
+    """The states of signs -1, 0 and 1, in NumPy or in JAX."""
     return (signs % 3).astype(np.uint8)
 
 
@@ -56,6 +66,16 @@ class Path:
         both = self.any_order and self.first != self.second
         return [(self.first, self.second), (self.second, self.first)][: 1 + both]
 
+    def count(self, state: Any, directed: bool) -> Any:
+        """Each dyad's shared partners, from states `[..., node, node]` in NumPy or in JAX."""
+
+        def leg(arcs: list[str], ties: int, forward: str) -> Any:
+            tied = reduce(and_, [is_in(state if arc == forward else state.mT, ties) for arc in arcs])
+            return tied.astype(np.float32)  # Only floats get a fast matrix product. The counts stay exact.
+
+        first, second = PATH_TYPES[self.type]
+        return reduce(add, [leg(first, a, "am") @ leg(second, b, "mb") for a, b in self.orders])
+
 
 @dataclass(frozen=True, order=True)
 class Star:
@@ -64,6 +84,11 @@ class Star:
     ties: int
     sent: bool = True
     received: bool = True
+
+    def count(self, state: Any, directed: bool) -> Any:
+        """Each node's degree, from states `[..., node, node]` in NumPy or in JAX."""
+        tied = is_in(state, self.ties)
+        return self.sent * tied.sum(-1) + self.received * tied.sum(-2) if directed else tied.sum(-1)
 
 
 Counter = Path | Star
@@ -85,7 +110,7 @@ class Packing:
             word, shift = 0, self.state_bits
             for counter in self.counters:
                 if isinstance(counter, kind):
-                    if shift + self.count_bits > 32:
+                    if shift + self.count_bits > WORD_BITS:
                         word, shift = word + 1, 0
                     places[counter] = word, shift
                     shift += self.count_bits
@@ -108,7 +133,8 @@ class Packing:
         return (words[word] >> shift) & ((1 << self.count_bits) - 1)
 
 
-class Network(eqx.Module):
+@pytree
+class Network:
     """One observed network and the tables that a sweep needs.
 
     Rows are the free cells, the other cells, padding, one cell that is always empty, then the nodes.
@@ -123,10 +149,11 @@ class Network(eqx.Module):
     # One of the next two, or neither where no term looks past the dyad's ends.
     legs: UInt[Array, "leg free partner"] | None
     cell_of: UInt[Array, "node node"] | None
+    num_free: Int[Array, ""]
     num_narrow: Int[Array, ""]  # the first free cells, whose legs fit in `narrow` columns of the table
-    narrow: int = eqx.field(static=True)
-    packing: Packing = eqx.field(static=True)
-    directed: bool = eqx.field(static=True)
+    narrow: int = static()
+    packing: Packing = static()
+    directed: bool = static()
 
     @property
     def num_cells(self) -> int:
@@ -136,22 +163,32 @@ class Network(eqx.Module):
 class Decays(NamedTuple):
     """What geometric weights need, worked out once and not in the sweep."""
 
-    log_ratio: Float[np.ndarray, "decay chain"]
-    scale: Float[np.ndarray, "decay chain"]
-    fixed_log2_ratio: Int[np.ndarray, "decay chain"]  # in units of a float32's last bit
-    last_count: UInt[np.ndarray, "decay chain"]  # past it, a further count is worth next to nothing
+    log_ratio: Float[Array, "decay chain"]
+    scale: Float[Array, "decay chain"]
+    # In units of a float32's last bit, and the count past which a further one is worth next to nothing.
+    fixed_log2_ratio: Int[Array, "decay chain"] | None
+    last_count: UInt[Array, "decay chain"] | None
 
     @classmethod
-    def of(cls, decays: Float[np.ndarray, "decay chain"]) -> "Decays":
-        # At decay 0 the ratio is 0; a finite floor keeps 0 ** 0 at 1.
-        log2_ratio = np.log2(np.maximum(-np.expm1(-decays), 2.0**-60))
-        fixed = np.minimum(np.round(log2_ratio * 2**MANTISSA_BITS), -1)
+    def of(cls, decays: Float[np.ndarray | Array, "decay chain"]) -> "Decays":
+        xp: Any = np if isinstance(decays, np.ndarray) else jnp
+        # Each form of log(1 - exp(-decay)) keeps its digits on one side of log 2 (Mächler 2012). At decay
+        # 0 the ratio is 0, and a finite floor keeps 0 ** 0 at 1.
+        middle = math.log(2)
+        low = xp.log(xp.maximum(-xp.expm1(-decays), 2.0**-NEGLIGIBLE_BITS))
+        high = xp.log1p(-xp.exp(-xp.where(decays < middle, middle, decays)))
+        log_ratio = xp.where(decays < middle, low, high)
+        fixed = xp.minimum(xp.round(log_ratio / middle * 2**MANTISSA_BITS), -1)
         return cls(
-            (log2_ratio * np.log(2)).astype(np.float32),
-            np.exp(decays).astype(np.float32),
+            log_ratio.astype(np.float32),
+            xp.exp(decays).astype(np.float32),
             fixed.astype(np.int32),
-            (-60 * 2**MANTISSA_BITS / fixed).astype(np.uint32),
+            (-NEGLIGIBLE_BITS * 2**MANTISSA_BITS / fixed).astype(np.uint32),
         )
+
+    def smooth(self) -> "Decays":
+        """Without the fixed-point shortcut, which has no derivative."""
+        return self._replace(fixed_log2_ratio=None, last_count=None)
 
 
 def leg_names(directed: bool) -> tuple[str, ...]:

@@ -5,8 +5,8 @@ import pandas as pd
 
 import b2l_jax as b2l
 from b2l_jax.demo import SENATE_MODEL
-from b2l_jax.inference import checks
 from b2l_jax.inference.block import blocks_of
+from b2l_jax.inference.checks.identification import screen
 from benchmarks import common
 
 MODEL = b2l.Model(sign=SENATE_MODEL.formulas["sign_formation"])
@@ -18,7 +18,7 @@ def fit() -> dict[str, np.ndarray]:
     result, cost = common.timed(lambda: b2l.fit(MODEL, panel, progress=False))
     print(result, result.methods.iloc[:, 2:], sep="\n")
     print(f"{cost.wall:.0f} s elapsed, {cost.cpu:.0f} s CPU, {common.peak_megabytes():.0f} MB", flush=True)
-    return {name: draws[:: len(draws) // NUM_CHAINS][:NUM_CHAINS] for name, draws in result._draws().items()}
+    return {name: draws[:: len(draws) // NUM_CHAINS][:NUM_CHAINS] for name, draws in result.draws.items()}
 
 
 def confirm(draws: dict[str, np.ndarray]) -> None:
@@ -38,7 +38,7 @@ def lagged() -> None:
     """No tie of the House changes its sign, so the last sign predicts a lasting tie's perfectly."""
     model = b2l.Model(sign={"persistence": f"{MODEL.formulas['sign_persistence']} + lagged('pos')"})
     (block,) = blocks_of(model, common.house(), None)
-    print("\nWith lagged('pos'):", *checks.screen(block, np.random.default_rng(0))[1], sep="\n")
+    print("\nWith lagged('pos'):", *screen(block, np.random.default_rng(0))[1], sep="\n")
 
 
 if __name__ == "__main__":

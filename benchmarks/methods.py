@@ -10,7 +10,7 @@ import numpy as np
 from b2l_jax.demo import SENATE_MODEL
 from benchmarks import common
 
-LAYERS = SENATE_MODEL._arguments()
+LAYERS = SENATE_MODEL.arguments()
 # Where the search for the shortest auxiliary length that matches the reference starts.
 SHORTEST = {
     "interaction_formation": 3,

@@ -8,9 +8,9 @@ import ergmx
 import numpy as np
 
 import b2l_jax as b2l
-from b2l_jax.inference.auxiliary import effect_of
-from b2l_jax.inference.diagnostics import effective_size
-from b2l_jax.inference.loglik import Normal
+from b2l_jax.inference.checks.aux_length import effect_of
+from b2l_jax.inference.checks.convergence import effective_size
+from b2l_jax.inference.posterior import Normal
 from benchmarks import common, peer
 from benchmarks.common import timed
 
@@ -29,7 +29,7 @@ def shortest_length() -> int:
     """
     panel = common.senate()
     networks, dyads = peer.series(panel), num_dyads(panel)
-    draws = np.hstack(list(b2l.fit(peer.MODEL, panel, progress=False)._draws().values()))
+    draws = np.hstack(list(b2l.fit(peer.MODEL, panel, progress=False).draws.values()))
     points = np.random.default_rng(0).permutation(draws)[:NUM_RUNS]
     runs = [peer.propose(networks, point, dyads, LONGEST, seed) for seed, point in enumerate(points)]
     effect = effect_of(np.stack(runs, 1) - peer.observed(networks), points, Normal.of(draws))

@@ -10,11 +10,12 @@ import numpy as np
 import b2l_jax as b2l
 from b2l_jax.demo import SENATE_MODEL
 from b2l_jax.model.components import cut
-from b2l_jax.sampling.sampler import BATCH, Sampler
+from b2l_jax.runtime.devices import batch_width
+from b2l_jax.sampling.sampler import Sampler
 from benchmarks import common
 from benchmarks.common import spread, timed
 
-REPEATS = 7
+REPEATS, BATCH = 7, batch_width()
 
 Work = Callable[[], float]  # runs once, and gives the nanoseconds for each update
 
@@ -25,7 +26,7 @@ def ours(model: b2l.Model, panel: b2l.Panel, coef: dict[str, Any], num_sweeps: i
 
     def run(length: int) -> None:
         for sampler in samplers:
-            sampler.run(np.tile(coef[sampler.component.name], (BATCH, 1)), rng, length)
+            sampler.run(np.tile(coef[sampler.cut.name], (BATCH, 1)), rng, length)
 
     compiling = timed(lambda: run(1))[1].cpu - timed(lambda: run(1))[1].cpu
     updates = num_sweeps * BATCH * sum(sampler.num_free for sampler in samplers)

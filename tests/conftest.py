@@ -15,12 +15,11 @@ SHARED = Path(os.environ.get("B2L_SHARED_DIR", Path(__file__).parents[2] / "shar
 
 
 def pytest_configure(config):
-    """Workers and subprocesses share their compilations, for the length of one run."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    """Workers and subprocesses share their compilations for one run, and leave the user's cache alone."""
+    if "B2L_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+        os.environ["B2L_CACHE_DIR"] = folder.name
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """Goodness of fit: the observed waves against waves simulated from the posterior."""
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -12,23 +13,27 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
-from b2l_jax.analysis.mixing import measure_sweeps
 from b2l_jax.analysis.posterior import interval
 from b2l_jax.analysis.stepping import Stepper, batches
 from b2l_jax.analysis.structure import structure
 from b2l_jax.errors import DataError, ModelError
 from b2l_jax.findings import Finding, warn
-from b2l_jax.model.components import Component, cut
+from b2l_jax.inference.checks.mixing import measure_sweeps
+from b2l_jax.model.components import Cut, cut
 from b2l_jax.model.model import Model
 from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime.arguments import whole
-from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
 from b2l_jax.sampling.sampler import Sampler
 from b2l_jax.terms.formula import Formula
 from b2l_jax.terms.setting import Transition
 
 SUM = "sum"
+# The tail probability under which the printed result counts a value as missed.
+NOTABLE = 0.05
+# Weighted statistics that are equal may differ by float32's rounding.
+RELATIVE_ROUNDING, ROUNDING = 1e-6, 1e-4
 # The observed value and then each simulated one, for each transition.
 Values = Float[np.ndarray, "draw+1 transition level"]
 
@@ -43,24 +48,33 @@ class GoodnessOfFit:
     Attributes:
         statistics: The model's own statistics, by component, transition and term.
         structure: What it was not fitted to, by feature, transition and level.
+        posterior_predictive: The simulated statistics, as `[chain, draw, transition, term]`.
     """
 
     statistics: pd.DataFrame
     structure: pd.DataFrame
+    posterior_predictive: xr.Dataset
 
     def __repr__(self) -> str:
-        outside = (self.structure["p"] < 0.05).groupby("feature", sort=False).agg(["sum", "size"])
+        outside = (self.structure["p"] < NOTABLE).groupby("feature", sort=False).agg(["sum", "size"])
         lines = [f"  {name}: {row['sum']} of {row['size']}" for name, row in outside.iterrows()]
-        heading = ["", "Counts in .structure with p below 0.05"] * bool(lines)
+        heading = ["", f"Counts in .structure with p below {NOTABLE}"] * bool(lines)
         return "\n".join([self.statistics.round(3).to_string(), *heading, *lines])
 
 
-def gof(fit: Fit, formula: str | Formula | None = None, num_draws: int = 256, seed: int = 0) -> GoodnessOfFit:
+def gof(
+    fit: Fit,
+    formula: str | Formula | None = None,
+    num_draws: int = 256,
+    seed: Seed = 0,
+    *,
+    extend_idata: bool = True,
+) -> GoodnessOfFit:
     """Simulate each transition from its observed past at posterior draws, and compare with the data.
 
-    The model's statistics are simulated for each component alone, as it was fitted. They also become the
-    group `posterior_predictive` of `fit.idata`. Degrees, shared partners and triangles are counted on whole
-    simulated waves. Missing dyads, and whatever the model leaves out, keep their values.
+    The model's statistics are simulated for each component alone, as it was fitted. Degrees, shared
+    partners and triangles are counted on whole simulated waves. Missing dyads, and whatever the model
+    leaves out, keep their values.
 
     Args:
         fit: The fit.
@@ -68,6 +82,8 @@ def gof(fit: Fit, formula: str | Formula | None = None, num_draws: int = 256, se
             `interaction=` if the model draws no signs. They become the feature `"formula"`.
         num_draws: How many posterior draws to use, rounded up to the same number from each chain.
         seed: Fixes the result.
+        extend_idata: Whether `fit.idata` also gets the group `posterior_predictive`, for ArviZ's plots. The
+            fit's own record never changes.
     """
     check_fit(fit)
     if SUM in fit.panel.waves:
@@ -81,7 +97,7 @@ def gof(fit: Fit, formula: str | Formula | None = None, num_draws: int = 256, se
         )
     signed = any(not name.startswith("interaction") for name in drawn)
     waves = _whole_waves(fit, "joint" if signed else "interaction", "edges" if formula is None else formula)
-    posterior = _thinned(fit._groups["posterior"], whole("num_draws", num_draws, 1))
+    posterior = _thinned(fit.groups["posterior"], whole("num_draws", num_draws, 1))
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     coef = {name: posterior[name].values.reshape(count, posterior[name].shape[2]) for name in components}
 
@@ -103,12 +119,16 @@ def gof(fit: Fit, formula: str | Formula | None = None, num_draws: int = 256, se
             features["formula"] = _formula_table(simulated, waves)
         findings |= stepper.findings
 
-    coords = {**fit._groups["observed_data"].coords, "chain": posterior["chain"], "draw": posterior["draw"]}
-    _keep(fit, xr.Dataset(predictive, coords))
+    coords = {**fit.groups["observed_data"].coords, "chain": posterior["chain"], "draw": posterior["draw"]}
+    simulated_statistics = xr.Dataset(predictive, coords)
+    if extend_idata:
+        fit.add_to_idata("posterior_predictive", simulated_statistics)
     warn(findings.values())
     nothing = {"none": next(iter(own.values())).iloc[:0].rename_axis(["transition", "level"])}
     return GoodnessOfFit(
-        pd.concat(own, names=["component"]), pd.concat(features or nothing, names=["feature"])
+        pd.concat(own, names=["component"]),
+        pd.concat(features or nothing, names=["feature"]),
+        simulated_statistics,
     )
 
 
@@ -119,7 +139,7 @@ def _drawable(model: Model) -> list[str]:
     return list(model.formulas) if has_signs and model.convention == "paper" else ties
 
 
-def _whole_waves(fit: Fit, layer: str, formula: str | Formula) -> Component:
+def _whole_waves(fit: Fit, layer: str, formula: str | Formula) -> Cut:
     """The fit's transitions, uncut, with `formula` as their terms."""
     dynamics = "static" if fit.model.dynamics == "static" else "markov"
     layers: dict[str, Any] = {layer: formula}
@@ -128,12 +148,12 @@ def _whole_waves(fit: Fit, layer: str, formula: str | Formula) -> Component:
 
 def _thinned(posterior: xr.Dataset, num_draws: int) -> xr.Dataset:
     length = posterior.sizes["draw"]
-    count = min(-(-num_draws // posterior.sizes["chain"]), length)
+    count = min(math.ceil(num_draws / posterior.sizes["chain"]), length)
     return posterior.isel(draw=np.arange(count) * length // count)
 
 
 def _own_statistics(
-    component: Component, coef: Float[np.ndarray, "draw term"], seed: int
+    component: Cut, coef: Float[np.ndarray, "draw term"], seed: Seed
 ) -> tuple[Values, list[Finding]]:
     sampler, rng = Sampler(component), generator(seed, "gof", component.name)
     sweeps, found = measure_sweeps(sampler, coef, rng)
@@ -151,9 +171,7 @@ def _simulated_waves(stepper: Stepper, transition: Transition, count: int) -> np
     ]
 
 
-def _structure_tables(
-    simulated: Sequence[np.ndarray], waves: Component, signed: bool
-) -> dict[str, pd.DataFrame]:
+def _structure_tables(simulated: Sequence[np.ndarray], waves: Cut, signed: bool) -> dict[str, pd.DataFrame]:
     rows = defaultdict(list)
     with single_threaded_blas:
         for wave in chain.from_iterable(zip(*simulated, strict=True)):
@@ -168,7 +186,7 @@ def _structure_tables(
     return tables
 
 
-def _formula_table(simulated: Sequence[np.ndarray], waves: Component) -> pd.DataFrame:
+def _formula_table(simulated: Sequence[np.ndarray], waves: Cut) -> pd.DataFrame:
     fixed = [replace(transition, free=np.zeros_like(transition.free)) for transition in waves.transitions]
     transitions = tuple(
         replace(transition, observed=wave[None])
@@ -189,8 +207,7 @@ def _table(
 ) -> pd.DataFrame:
     values = np.concatenate([values.sum(1, keepdims=True), values], axis=1)
     observed, simulated = values[0].ravel(), values[1:].reshape(len(values) - 1, -1)
-    # Weighted statistics that are equal may differ by rounding.
-    gap = np.where(np.isclose(simulated, observed, rtol=1e-6, atol=1e-4), 0, simulated - observed)
+    gap = np.where(np.isclose(simulated, observed, RELATIVE_ROUNDING, ROUNDING), 0, simulated - observed)
     tail = (np.minimum((gap >= 0).sum(0), (gap <= 0).sum(0)) + 1) / len(values)
     columns = {
         "observed": observed,
@@ -202,12 +219,3 @@ def _table(
     codes = np.indices(values.shape[1:]).reshape(2, -1)
     index = pd.MultiIndex([transitions, list(levels)], codes, names=["transition", name])
     return pd.DataFrame(columns, index)[~np.broadcast_to(skipped, values.shape[1:]).ravel()]
-
-
-def _keep(fit: Fit, predictive: xr.Dataset) -> None:
-    """Add the group to the fit, and to its ArviZ data if that has been made already."""
-    fit._groups["posterior_predictive"] = predictive
-    if isinstance(idata := vars(fit).get("idata"), xr.DataTree):
-        idata["posterior_predictive"] = xr.DataTree(predictive)
-    elif idata is not None:
-        idata.extend(type(idata)(posterior_predictive=predictive), join="right")

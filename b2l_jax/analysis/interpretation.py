@@ -12,7 +12,7 @@ from jaxtyping import Float
 from b2l_jax.analysis.posterior import interval, shuffled_draws
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError, choices
-from b2l_jax.model.components import Component, coefficients, cut
+from b2l_jax.model.components import Cut, coefficients, cut
 from b2l_jax.model.model import Model
 from b2l_jax.network import NEG, NONE, POS, is_in
 from b2l_jax.results.fit import Fit, check_fit
@@ -79,7 +79,7 @@ def effects(
         if panel is not None or coef is not None:
             raise ModelError("A fit has its own panel and coefficients. Leave them out, or pass fit.model.")
         components = cut(fit.model, fit.panel)
-        draws = shuffled_draws(fit, AVERAGED_DRAWS, 0) if average else fit._draws()
+        draws = shuffled_draws(fit, AVERAGED_DRAWS, 0) if average else fit.draws
     rows = _averages(components, draws) if average else _scenarios(components, draws, at)
     index = pd.MultiIndex.from_tuples(list(rows), names=["process", "term", "quantity"])
     return pd.DataFrame([interval(values) for values in rows.values()], index)
@@ -92,7 +92,7 @@ def _process(name: str) -> str:
 class Dyad:
     """One imagined free dyad of a component."""
 
-    def __init__(self, component: Component, coef: Coef) -> None:
+    def __init__(self, component: Cut, coef: Coef) -> None:
         design = component.design
         self.component = component
         self.coef = dict(zip(design.names, coef.T, strict=True))
@@ -113,7 +113,7 @@ class Dyad:
         return {name: chance.value for name, chance in _quantities(self.component, log_odds).items()}
 
 
-def _scenarios(components: Mapping[str, Component], draws: Mapping[str, Coef], at: Any) -> Rows:
+def _scenarios(components: Mapping[str, Cut], draws: Mapping[str, Coef], at: Any) -> Rows:
     dyads = [Dyad(component, draws[name]) for name, component in components.items()]
     given = None if at is None else _checked(at, dyads)
     rows: Rows = {}
@@ -149,7 +149,7 @@ def _checked(at: Any, dyads: list[Dyad]) -> dict[str, float]:
     return checked
 
 
-def _steady_change(component: Component, column: Column) -> Float[np.ndarray, " state"] | None:
+def _steady_change(component: Cut, column: Column) -> Float[np.ndarray, " state"] | None:
     """A dyadic column's change statistic in each state, if that is the same for every free dyad."""
     parts = [(weight, part) for weight, part in column.parts if isinstance(part, Dyadic)]
     if len(parts) < len(column.parts):
@@ -166,7 +166,7 @@ def _steady_change(component: Component, column: Column) -> Float[np.ndarray, " 
     return distinct[0] if len(distinct) == 1 else None
 
 
-def _unit(component: Component, column: Column) -> Float[np.ndarray, " state"]:
+def _unit(component: Cut, column: Column) -> Float[np.ndarray, " state"]:
     """A change statistic of 1, as what each state adds. Of three states, it falls on the ties counted."""
     if len(component.states) == 2:
         return np.array([0.0, 1.0])
@@ -188,7 +188,7 @@ def _counts(statistic: Statistic, state: int) -> bool:
     return is_in(state, getattr(statistic, "ties", None) or POS)
 
 
-def _quantities(component: Component, log_odds: Float[np.ndarray, "row state"]) -> dict[str, Chance]:
+def _quantities(component: Cut, log_odds: Float[np.ndarray, "row state"]) -> dict[str, Chance]:
     """Each probability that a component gives."""
     states = np.array(component.states)
 
@@ -205,7 +205,7 @@ def _quantities(component: Component, log_odds: Float[np.ndarray, "row state"]) 
     return found | ({"positive": chance(positive, always)} if len(states) == 3 else {})
 
 
-def _averages(components: Mapping[str, Component], draws: Mapping[str, Coef]) -> Rows:
+def _averages(components: Mapping[str, Cut], draws: Mapping[str, Coef]) -> Rows:
     rows = {}
     for name in sorted(components, key=_process):
         sampler, dyad = Sampler(components[name]), Dyad(components[name], draws[name])
@@ -213,14 +213,9 @@ def _averages(components: Mapping[str, Component], draws: Mapping[str, Coef]) ->
             continue
         slopes = defaultdict(list)
         for coef in draws[name]:
-            changes = _changes_at(sampler, coef) if sampler.design.is_curved else sampler.changes
+            changes = sampler.changes_at(coef)
             for quantity, chance in _quantities(components[name], changes @ np.r_[coef, 1, 1]).items():
                 slopes[quantity].append(chance.mean_slope)
         for term, quantity in product(dyad.varying, slopes):
             rows[_process(name), term, quantity] = dyad.coef[term] * (slopes[quantity] @ dyad.units[term])
     return rows
-
-
-def _changes_at(sampler: Sampler, coef: Float[np.ndarray, " term"]) -> Float[np.ndarray, "dyad state term+2"]:
-    parts = zip(sampler.observe(coef), sampler.cells, sampler.loadings, strict=True)
-    return np.concatenate([change[: cells.num_free] @ loadings.T for (_, change), cells, loadings in parts])

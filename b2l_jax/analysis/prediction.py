@@ -18,7 +18,8 @@ from b2l_jax.findings import warn
 from b2l_jax.model.components import filled
 from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime.arguments import whole
-from b2l_jax.sampling.sampler import BATCH
+from b2l_jax.runtime.devices import batch_width
+from b2l_jax.runtime.seeds import Seed
 
 STATES = np.array([-1, 0, 1])
 MAX_ERROR = 0.01
@@ -28,7 +29,7 @@ MAX_DRAWS = int(0.25 / MAX_ERROR**2) + 1
 MIN_DRAWS = 512
 
 
-def tie_probabilities(fit: Fit, steps: int = 1, seed: int = 0) -> xr.DataArray:
+def tie_probabilities(fit: Fit, steps: int = 1, seed: Seed = 0) -> xr.DataArray:
     """The posterior predictive probability of each state of each dyad, `steps` waves after the last.
 
     It draws waves until every Monte Carlo error is below 0.01. One more draw is shared among the
@@ -44,7 +45,7 @@ def tie_probabilities(fit: Fit, steps: int = 1, seed: int = 0) -> xr.DataArray:
         states are -1, 0 and 1, or 0 and 1 (a tie of either sign) if the model has no signs. Its
         attributes give `num_draws` and the largest Monte Carlo `error`.
     """
-    coef = shuffled_draws(fit, MAX_DRAWS + BATCH, seed)
+    coef = shuffled_draws(fit, MAX_DRAWS + batch_width(), seed)
     future = Future(fit.model, fit.panel, coef, steps, seed)
     states, size = STATES if future.stepper.is_signed else STATES[1:], len(future.nodes)
     counts, num_draws = np.zeros((size, size, len(states))), 0

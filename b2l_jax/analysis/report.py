@@ -71,7 +71,7 @@ def write_results(
         truth: For simulated data, each component's true coefficients, to show beside the estimates.
     """
     check_fit(fit)
-    summary = fit._table(truth)
+    summary = fit.summary(truth)
     Path(folder).expanduser().mkdir(parents=True, exist_ok=True)
     saved, table, page = (
         Path(folder).expanduser() / name for name in ("fit.nc", "summary.csv", "report.html")
@@ -123,7 +123,7 @@ def _page(fit: Fit, summary: pd.DataFrame) -> str:
             )
     template = files("b2l_jax.analysis").joinpath("report.html").read_text("utf-8")
     return jinja2.Template(template, autoescape=True, trim_blocks=True).render(
-        title=fit._title(), sections=sections, made=fit._groups["posterior"].attrs
+        title=fit.title, sections=sections, made=fit.groups["posterior"].attrs
     )
 
 
@@ -161,7 +161,7 @@ def _coefficients(section: Section, fit: Fit, summary: pd.DataFrame) -> None:
     section.table(
         summary, f"The posterior, under {'the default' if fit.prior is None else 'your own'} prior."
     )
-    section.text("\n".join(fit._notes()), "code")
+    section.text("\n".join(fit.notes), "code")
     section.figure(partial(plot.coefficients, fit), "Posterior means and credible intervals.")
 
 

@@ -18,7 +18,8 @@ from b2l_jax.model.components import coefficients, designs, filled, lags
 from b2l_jax.model.model import PROCESSES, Model
 from b2l_jax.results.fit import Fit
 from b2l_jax.runtime.arguments import whole
-from b2l_jax.sampling.sampler import BATCH
+from b2l_jax.runtime.devices import batch_width
+from b2l_jax.runtime.seeds import Seed
 from b2l_jax.terms.setting import Transition
 
 Waves = Int[np.ndarray, "*draw step node node"]
@@ -27,7 +28,7 @@ Waves = Int[np.ndarray, "*draw step node node"]
 class Future:
     """The waves that may follow a panel, on the nodes that are present in all the waves the model reads."""
 
-    def __init__(self, model: Model, panel: Panel, coef: Any, steps: int, seed: int) -> None:
+    def __init__(self, model: Model, panel: Panel, coef: Any, steps: int, seed: Seed) -> None:
         by_name = designs(model, panel)
         _check_complete(model)
         self.panel, self.order, self.steps = panel, lags(model), whole("steps", steps, 1)
@@ -89,7 +90,7 @@ def _check_complete(model: Model) -> None:
 
 
 def simulate(
-    model: Model, panel: Panel, coef: Mapping[str, Any], steps: int = 1, num_draws: int = 1, seed: int = 0
+    model: Model, panel: Panel, coef: Mapping[str, Any], steps: int = 1, num_draws: int = 1, seed: Seed = 0
 ) -> list[Panel]:
     """Continue a panel at given coefficients: draw each new wave's ties, then their signs.
 
@@ -114,7 +115,7 @@ def simulate(
 
 
 def continuations(
-    model: Model, panel: Panel, coef: Mapping[str, Any], steps: int, num_draws: int, seed: int
+    model: Model, panel: Panel, coef: Mapping[str, Any], steps: int, num_draws: int, seed: Seed
 ) -> tuple[list[Panel], list[Finding]]:
     """`simulate`, with its findings returned and not raised."""
     future = Future(model, panel, coef, steps, seed)
@@ -126,14 +127,14 @@ def continuations(
             )
     longer, panels = _lengthened(panel, future.nodes, steps), []
     for number, drawn in enumerate(batches(future.batch, num_draws)):
-        for waves in drawn[: num_draws - number * BATCH]:
+        for waves in drawn[: num_draws - number * batch_width()]:
             codes = longer.codes.copy()
             codes[len(panel) :, future.nodes[:, None], future.nodes] = waves
             panels.append(replace(longer, codes=codes))
     return panels, list(future.stepper.findings.values())
 
 
-def forecast(fit: Fit, steps: int = 1, num_draws: int = 100, seed: int = 0) -> list[Panel]:
+def forecast(fit: Fit, steps: int = 1, num_draws: int = 100, seed: Seed = 0) -> list[Panel]:
     """Draw the waves that follow the fitted panel, each continuation at its own posterior draw.
 
     Args:

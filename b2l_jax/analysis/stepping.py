@@ -1,5 +1,6 @@
 """Drawing a whole wave from a model: first the ties, then their signs."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -8,14 +9,15 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from b2l_jax.analysis.mixing import measure_sweeps
 from b2l_jax.findings import Finding
-from b2l_jax.model.components import Component, Signs, view
+from b2l_jax.inference.checks.mixing import measure_sweeps
+from b2l_jax.model.components import Cut, Signs, view
 from b2l_jax.model.design import Design
-from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.devices import batch_width
+from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, num_cores, single_threaded_blas
 from b2l_jax.sampling.layout import Cells, Shape, shape_of
-from b2l_jax.sampling.sampler import BATCH, Sampler
+from b2l_jax.sampling.sampler import Sampler
 from b2l_jax.terms.setting import Transition
 
 T = TypeVar("T")
@@ -31,7 +33,7 @@ class Stepper:
     Batch 0 measures the sweeps and sets the padded shapes for the others, so it runs first and alone.
     """
 
-    def __init__(self, designs: Mapping[str, Design], coef: Coefficients, num_nodes: int, seed: int) -> None:
+    def __init__(self, designs: Mapping[str, Design], coef: Coefficients, num_nodes: int, seed: Seed) -> None:
         self.designs, self.coef, self.num_nodes, self.seed = designs, coef, num_nodes, seed
         self.is_signed = any(not name.startswith("interaction") for name in designs)
         self.sweeps: dict[tuple[str, int], int] = {}
@@ -40,7 +42,7 @@ class Stepper:
 
     def step(self, start: Transition, batch: int) -> Signs:
         """A wave for each lane. Dyads that are not free, or that no component models, stay as in `start`."""
-        shape = (BATCH, *start.observed.shape[1:])
+        shape = (batch_width(), *start.observed.shape[1:])
         wave, past = (
             np.broadcast_to(start.observed, shape),
             np.broadcast_to(start.past, (len(start.past), *shape)),
@@ -53,14 +55,14 @@ class Stepper:
             free = free & start.free
             if free.any():
                 transition = replace(start, past=past, observed=network, free=free)
-                drawn = self._draw(Component(name, design, (transition,), start.panel.directed), batch)
+                drawn = self._draw(Cut(name, design, (transition,), start.panel.directed), batch)
                 wave = np.where(free, drawn * signs if name.startswith("interaction") else drawn, wave)
         return wave if self.is_signed else abs(wave)
 
-    def _draw(self, component: Component, batch: int) -> Signs:
+    def _draw(self, component: Cut, batch: int) -> Signs:
         name, wave = component.name, component.transitions[0].wave
         rng = generator(self.seed, name, f"{wave} {batch}")
-        coef = self.coef[name].take(batch * BATCH + np.arange(BATCH), axis=0, mode="wrap")
+        coef = self.coef[name].take(batch * batch_width() + np.arange(batch_width()), axis=0, mode="wrap")
         sampler = Sampler(component, self.shapes.get(name) or self._complete_shape(component))
         sweeps = self.sweeps.get((name, wave))
         if sweeps is None:
@@ -71,7 +73,7 @@ class Stepper:
             self.sweeps[name, wave], self.shapes[name] = sweeps, sampler.shape
         return sampler.networks_of(sampler.run(coef, rng, thin=sweeps), 0)
 
-    def _complete_shape(self, component: Component) -> Shape | None:
+    def _complete_shape(self, component: Cut) -> Shape | None:
         if self.num_nodes > MAX_COMPLETE:
             return None
         dyads = ~np.eye(self.num_nodes, dtype=bool)
@@ -90,7 +92,7 @@ def _first_signs(wave: Signs, rng: np.random.Generator) -> Signs:
 
 def batches(task: Callable[[int], T], num_draws: int) -> Iterator[T]:
     """The results of enough batches for `num_draws`, in order."""
-    numbers, size = range(-(-num_draws // BATCH)), num_cores()
+    numbers, size = range(math.ceil(num_draws / batch_width())), num_cores()
     for group in [numbers[:1], *(numbers[at : at + size] for at in numbers[1::size])]:
         with single_threaded_blas:
             results = concurrently([partial(task, number) for number in group])

@@ -11,16 +11,23 @@ from jaxtyping import Float
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError
 from b2l_jax.findings import Finding
-from b2l_jax.inference.loglik import Normal, Posterior, pseudo_likelihood
+from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.model.components import cut
 from b2l_jax.model.model import Model
 from b2l_jax.model.priors import Prior, resolve
 from b2l_jax.sampling.layout import Shape
 from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.stack import Stack
+
+# The pseudo-likelihood is taken at an estimated decay's start, and so says nothing on it. The first guess
+# gives it this share of its value as an sd: over that range a geometric statistic is nearly linear in it.
+FIRST_DECAY_SPREAD = 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
+    """A prior, and a sampler for each component that it covers."""
+
     prior: Prior
     samplers: dict[str, Sampler]
 
@@ -37,6 +44,15 @@ class Block:
             if sampler.num_free and sampler.design.names and not sampler.design.is_dyad_independent
         }
 
+    @cached_property
+    def stacks(self) -> dict[str, Stack]:
+        """As pytrees, the components whose likelihood depends on the coefficients."""
+        return {
+            name: Stack.of(each)
+            for name, each in self.samplers.items()
+            if each.num_free and each.design.names
+        }
+
     @property
     def is_curved(self) -> bool:
         return bool(self.prior.is_decay.any())
@@ -48,15 +64,13 @@ class Block:
     @cached_property
     def pseudo(self) -> Posterior:
         """The pseudo-posterior, with any estimated decay held at its start."""
-        return Posterior(
-            self.prior, {name: pseudo_likelihood(sampler) for name, sampler in self.samplers.items()}
-        )
+        return Posterior(self.prior, {name: sampler.pseudo for name, sampler in self.samplers.items()})
 
     @cached_property
     def pseudo_fit(self) -> Normal:
         start = np.concatenate([sampler.design.start for sampler in self.samplers.values()])
         mean, cov = self.pseudo.laplace(start)
-        scale = np.where(self.prior.is_decay, 0.1 * start / np.sqrt(np.diag(cov)), 1.0)
+        scale = np.where(self.prior.is_decay, FIRST_DECAY_SPREAD * start / np.sqrt(np.diag(cov)), 1.0)
         return Normal(np.where(self.prior.is_decay, start, mean), cov * np.outer(scale, scale))
 
     def split(

@@ -14,17 +14,32 @@ from scipy.special import logsumexp, softmax
 
 from b2l_jax.errors import ModelError
 from b2l_jax.findings import Finding, warn
-from b2l_jax.inference import checks, importance
 from b2l_jax.inference.block import Block, blocks_of, refuse_curved
-from b2l_jax.inference.loglik import Normal, Points, Posterior, Vector, pseudo_likelihood
-from b2l_jax.inference.pooling import standard_error
-from b2l_jax.inference.replicas import NUM_REPLICAS
-from b2l_jax.inference.surfaces import MAX_WORK, locate, refine
+from b2l_jax.inference.posterior import Normal, Posterior
+from b2l_jax.inference.surface import importance
+from b2l_jax.inference.surface.build import (
+    MAX_WORK,
+    inaccuracy,
+    locate,
+    refine,
+)
+from b2l_jax.inference.surface.mbar import standard_error
 from b2l_jax.model.components import cut
 from b2l_jax.results.fit import Fit, check_fit
-from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
+from b2l_jax.sampling.loglik import Points, Vector, of_dyads
 from b2l_jax.sampling.sampler import Sampler
+
+# Gauss-Legendre nodes of the ladder. Half as many must still give the integral, as that is the check on it.
+NUM_RUNGS = 64
+# A ladder's run doubles between these lengths until its error, in nats, is small beside any Bayes factor
+# that matters, or it has used this share of the work that a fit is allowed.
+SHORTEST_RUN, LONGEST_RUN, LADDER_ERROR, LADDER_SHARE = 128, 4096, 0.04, 1 / 50
+# A run is cut into so many stretches. The first is burn-in, and the spread of the others gives the error.
+NUM_STRETCHES = 8
+# The importance sample of the integral over the coefficients, good to about 0.01 nats.
+NUM_POINTS = 4000
 
 
 class Evidence(NamedTuple):
@@ -38,7 +53,7 @@ def _independent_model(block: Block, name: str) -> tuple[Vector, float]:
     """The best coefficients with every dependent term at 0, and the exact log-likelihood there."""
     sampler, at = block.samplers[name], block.prior.slices[name]
     dyadic = sampler.design.is_dyadic
-    exact = pseudo_likelihood(sampler, dependence=0.0)
+    exact = of_dyads(sampler.changes, dependence=0.0)
     exact = exact._replace(differences=exact.differences * dyadic[:, None])
     coef = Posterior(block.prior, {name: exact}).laplace(np.zeros(block.prior.size)).mean[at] * dyadic
     return coef, exact.derivatives(coef)[0]
@@ -46,33 +61,37 @@ def _independent_model(block: Block, name: str) -> tuple[Vector, float]:
 
 def _climb(sampler: Sampler, start: Vector, end: Vector, rng: np.random.Generator) -> Evidence:
     """The log-likelihood at `end` less that at `start`: minus the integral of the expected differences."""
-    nodes, weights = np.polynomial.legendre.leggauss(NUM_REPLICAS)
+    nodes, weights = np.polynomial.legendre.leggauss(NUM_RUNGS)
     heights, weights = (nodes + 1) / 2, weights / 2
     rungs = start + heights[:, None] * (end - start)
-    run, slopes, length = None, np.zeros((0, NUM_REPLICAS)), 128
+    run, slopes, length = None, np.zeros((0, NUM_RUNGS)), SHORTEST_RUN
     while True:
         run = sampler.run(rungs, rng, length - len(slopes), previous=run, dependence=heights)
         slopes = np.r_[slopes, (run.differences @ (end - start) + run.offsets).sum(0)]
-        stretches = slopes.reshape(8, -1, NUM_REPLICAS)[1:].mean(1)
+        stretches = slopes.reshape(NUM_STRETCHES, -1, NUM_RUNGS)[1:].mean(1)
         means = stretches.mean(0)
         noise = (stretches.var(0, ddof=1) @ weights**2) / len(stretches)
         # Every other rung gives the integral again; a jump between rungs shows as a gap between the two.
         gap = np.subtract(*(np.average(means[first::2], weights=weights[first::2]) for first in (0, 1))) / 2
         error = np.sqrt(max(noise, gap**2))
-        if error < 0.04 or length >= 4096 or NUM_REPLICAS * length * sampler.work > MAX_WORK / 50:
+        if (
+            error < LADDER_ERROR
+            or length >= LONGEST_RUN
+            or NUM_RUNGS * length * sampler.work > LADDER_SHARE * MAX_WORK
+        ):
             return Evidence(-float(means @ weights), float(error))
         length *= 2
 
 
-def _block_evidence(block: Block, draws: Points, seed: int) -> tuple[Evidence, list[Finding]]:
+def _block_evidence(block: Block, draws: Points, seed: Seed) -> tuple[Evidence, list[Finding]]:
     rng = generator(seed, block.name, "evidence")
     value, variance, found, pools = 0.0, 0.0, [], {}
     centre = draws.mean(0)
     if block.prior.size:
-        surfaces = refine(block, locate(block, rng, Normal.of(draws)), rng)
-        found, pools = checks.surface_error(block, surfaces), surfaces.pools
-        guess = surfaces.weighted.moments
-        weighted, centre = importance.weigh(surfaces.posterior, guess, 4000, rng), guess.mean
+        simulated = refine(block, locate(block, rng, Normal.of(draws)), rng)
+        found, pools = inaccuracy(block, simulated), simulated.pools
+        guess = simulated.weighted.moments
+        weighted, centre = importance.weigh(simulated.posterior, guess, NUM_POINTS, rng), guess.mean
         shifts = importance.variant_shifts(pools, block.prior.slices, np.r_[centre[None], weighted.points])
         values = logsumexp(weighted.log_ratios[:, None] + shifts[1:] - shifts[0], axis=0) - np.log(
             len(weighted.points)
@@ -115,13 +134,13 @@ def _checked_blocks(fit: Fit) -> list[Block]:
     return blocks
 
 
-def log_evidence(fit: Fit, seed: int = 0) -> Evidence:
+def log_evidence(fit: Fit, seed: Seed = 0) -> Evidence:
     """The log marginal likelihood of a fit's model, totalled over its components.
 
     It is the probability of the modelled dyads given the first wave, and depends strongly on the prior.
     It runs simulations of its own, and takes about twice as long as the fit.
     """
-    blocks, draws = _checked_blocks(fit), fit._draws()
+    blocks, draws = _checked_blocks(fit), fit.draws
     with single_threaded_blas:
         parts = concurrently(
             [
@@ -170,7 +189,7 @@ def _require_same_data(fits: Mapping[str, Fit]) -> None:
             )
 
 
-def compare(fits: Mapping[str, Fit], seed: int = 0) -> pd.DataFrame:
+def compare(fits: Mapping[str, Fit], seed: Seed = 0) -> pd.DataFrame:
     """Rank models of the same data by their evidence.
 
     Args:

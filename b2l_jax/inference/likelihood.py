@@ -1,22 +1,30 @@
 """`likelihood`: each component's log-likelihood as a function that JAX can differentiate."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError
 from b2l_jax.findings import Finding, finding, warn
-from b2l_jax.inference import checks, importance
 from b2l_jax.inference.block import Block, blocks_of, refuse_curved, with_terms
-from b2l_jax.inference.methods import checked_surfaces
-from b2l_jax.inference.surfaces import TOLERANCE, Surfaces
+from b2l_jax.inference.checks.identification import identification, screen
+from b2l_jax.inference.surface import importance
+from b2l_jax.inference.surface.build import USABLE_ERROR, SimulatedPosterior, build, inaccuracy
 from b2l_jax.model.model import Model
-from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.arguments import whole
+from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
+from b2l_jax.sampling.component import Component, as_component, checked_theta
+
+# A burn-in lasts a few autocorrelation times. A draw runs this much longer, to lose what is left of its
+# start.
+DRAW_MARGIN = 3
+# Enough draws to judge a surface or a posterior's width.
+NUM_POINTS = 1000
 
 
 class Surface:
@@ -29,29 +37,48 @@ class Surface:
         component: The component's name.
         terms: The names of the coefficients, in order.
         transitions: The later wave of each transition.
+        centre: The mean of the posterior that it was built for. Start your chains there.
         findings: What was found while building it.
     """
 
-    def __init__(self, name: str, block: Block, surfaces: Surfaces, findings: list[Finding]) -> None:
+    def __init__(
+        self, name: str, block: Block, simulated: SimulatedPosterior, findings: list[Finding]
+    ) -> None:
         self.component, self._sampler = name, block.samplers[name]
         self.terms = tuple(self._sampler.design.names)
-        self.transitions = tuple(self._sampler.component.labels)
+        self.transitions = tuple(self._sampler.cut.labels)
         self.findings = [found for found in findings if found.component == name]
-        centre = surfaces.weighted.moments.mean[block.prior.slices[name]]
+        self._num_sweeps = DRAW_MARGIN * simulated.burn_in
+        self.centre = simulated.weighted.moments.mean[block.prior.slices[name]]
         self._function, self._pool = (
-            surfaces.posterior.parts[name].centred(centre).differentiable(),
-            surfaces.pools.get(name),
+            simulated.posterior.parts[name].centred(self.centre).differentiable(),
+            simulated.pools.get(name),
         )
 
     def __call__(self, theta: Float[ArrayLike, " term"]) -> Float[Array, ""]:
         """The log-likelihood at one vector of coefficients."""
-        theta = jnp.asarray(theta)
-        if theta.shape != (len(self.terms),):
-            raise ModelError(
-                f"{self.component} takes a vector for {', '.join(self.terms)}, not the shape {theta.shape}. "
-                "Use jax.vmap for many."
-            )
-        return self._function(theta)
+        return self._function(checked_theta(self.component, self.terms, theta))
+
+    @cached_property
+    def _pytree(self) -> Component:
+        with jax.ensure_compile_time_eval():  # The first call may come from inside a traced model.
+            return as_component(self._sampler)
+
+    def distribution(self, theta: Float[ArrayLike, "*batch term"], num_sweeps: int | None = None) -> Any:
+        """The component's networks as a NumPyro distribution, for `obs=component.observed` and `Predictive`.
+
+        Its `log_prob` is right up to a constant that does not depend on `theta`, and accurate where the
+        surface is. It takes any network that agrees with the data on the fixed dyads.
+
+        Args:
+            theta: The coefficients. Leading axes are the distribution's batch.
+            num_sweeps: How many sweeps from the data make a draw. By default three times the burn-in that
+                was measured for the surface.
+        """
+        from b2l_jax.inference.interop.distribution import Networks
+
+        length = self._num_sweeps if num_sweeps is None else whole("num_sweeps", num_sweeps, 1)
+        return Networks(theta, self._pytree, self._function, length)
 
     def check(self, draws: Float[ArrayLike, "*draw term"]) -> list[Finding]:
         """Whether the surface is good at these draws. Each finding is also raised as a warning."""
@@ -63,10 +90,10 @@ class Surface:
         if self._pool is None:
             return []
         points, rng = points.reshape(-1, len(self.terms)), generator(0, "check")
-        points = rng.permutation(points)[:1000]
+        points = rng.permutation(points)[:NUM_POINTS]
         pools, slices = {self.component: self._pool}, {self.component: slice(None)}
         error = importance.accuracy(pools, slices, importance.Weighted(points, np.zeros(len(points))), rng)
-        if error.within(2 * TOLERANCE):
+        if error.within(USABLE_ERROR):
             return []
         advice = (
             "Build it again with a prior that covers these draws: b2l.likelihood(model, panel, prior=...)."
@@ -80,7 +107,7 @@ class Surface:
         return f"Surface({self.component}: {kind} log-likelihood of {', '.join(self.terms)})"
 
 
-def likelihood(model: Model, panel: Panel, prior: Any = None, seed: int = 0) -> dict[str, Surface]:
+def likelihood(model: Model, panel: Panel, prior: Any = None, seed: Seed = 0) -> dict[str, Surface]:
     """The log-likelihood of each component, as a smooth function.
 
     Args:
@@ -95,14 +122,14 @@ def likelihood(model: Model, panel: Panel, prior: Any = None, seed: int = 0) -> 
     blocks = with_terms(blocks_of(model, panel, prior))
     refuse_curved(blocks, "a likelihood surface")
 
-    def build(block: Block) -> dict[str, Surface]:
-        block, early = checks.screen(block, generator(seed, block.name, "screen"))
+    def surfaces_of(block: Block) -> dict[str, Surface]:
+        block, early = screen(block, generator(seed, block.name, "screen"))
         rng = generator(seed, block.name, "surface")
-        surfaces, found = checked_surfaces(block, rng)
-        found = early + (found or checks.surface_error(block, surfaces))
-        found += checks.identification(block, surfaces.weighted.resample(1000, rng), found)
+        simulated, found = build(block, rng)
+        found = early + (found or inaccuracy(block, simulated))
+        found += identification(block, simulated.weighted.resample(NUM_POINTS, rng), found)
         return {
-            name: Surface(name, block, surfaces, found)
+            name: Surface(name, block, simulated, found)
             for name, each in block.samplers.items()
             if each.design.names
         }
@@ -110,7 +137,7 @@ def likelihood(model: Model, panel: Panel, prior: Any = None, seed: int = 0) -> 
     with single_threaded_blas:
         built = {
             name: one
-            for part in concurrently([partial(build, block) for block in blocks])
+            for part in concurrently([partial(surfaces_of, block) for block in blocks])
             for name, one in part.items()
         }
     warn(found for surface in built.values() for found in surface.findings)

@@ -4,66 +4,69 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError, choices
 from b2l_jax.findings import Finding, warn
-from b2l_jax.inference import checks
 from b2l_jax.inference.block import Block, blocks_of, refuse_curved, with_terms
-from b2l_jax.inference.divergence import newton_step
-from b2l_jax.inference.loglik import Normal
-from b2l_jax.inference.methods import checked_surfaces
+from b2l_jax.inference.checks.identification import screen
+from b2l_jax.inference.posterior import Normal
+from b2l_jax.inference.surface.build import build, inaccuracy
+from b2l_jax.inference.surface.start import newton_step
 from b2l_jax.model.model import Model
 from b2l_jax.model.priors import FLAT
-from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
 
-METHODS = ("surface", "pseudo", "contrastive")
-CONTRASTIVE_SWEEPS = 8
+# "pseudo" is another name for the first.
+MPLE = ("mple", "pseudo")
+METHODS = ("surface", *MPLE, "contrastive")
+# Contrastive divergence: each step's runs and their sweeps, the steps that settle, and those that are
+# averaged. Successive steps are correlated, so the error comes from the means of stretches of them.
+CONTRASTIVE_RUNS, CONTRASTIVE_SWEEPS, SETTLING_STEPS, STRETCHES, STRETCH_STEPS = 64, 8, 12, 5, 4
 
 
 def _contrastive(block: Block, rng: np.random.Generator) -> tuple[Normal, np.ndarray]:
     """Where runs of a few sweeps from the data leave the statistics unchanged, on average."""
     guess, path = block.pseudo_fit, []
-    for _ in range(32):
-        guess, _ = newton_step(block, guess, CONTRASTIVE_SWEEPS, 64, rng)
+    for _ in range(SETTLING_STEPS + STRETCHES * STRETCH_STEPS):
+        guess, _ = newton_step(block, guess, CONTRASTIVE_SWEEPS, CONTRASTIVE_RUNS, rng)
         path.append(guess.mean)
-    # Successive steps are correlated, so their spread is taken over means of four.
-    means = np.reshape(path[12:], (5, 4, -1)).mean(1)
+    means = np.reshape(path[SETTLING_STEPS:], (STRETCHES, STRETCH_STEPS, -1)).mean(1)
     return Normal(means.mean(0), guess.cov), means.std(0, ddof=1) / np.sqrt(len(means))
 
 
-def estimate(block: Block, method: str, seed: int) -> tuple[pd.DataFrame, list[Finding]]:
+def estimate(block: Block, method: str, seed: Seed) -> tuple[pd.DataFrame, list[Finding]]:
     """The table of one component under a flat prior, and its findings."""
-    block, found = checks.screen(block, generator(seed, block.name, "screen"), "They have no estimate.")
+    block, found = screen(block, generator(seed, block.name, "screen"), "They have no estimate.")
     rng = generator(seed, block.name, "surface")
-    if method == "pseudo" or not block.simulated:
+    if method in MPLE or not block.simulated:
         best, error = block.pseudo_fit, np.zeros(block.prior.size)
     elif method == "contrastive":
         best, error = _contrastive(block, rng)
     else:
-        surfaces, degenerate = checked_surfaces(block, rng)
-        found += degenerate or checks.surface_error(block, surfaces)
-        best = surfaces.weighted.moments
-        best = surfaces.posterior.laplace(best.mean) if surfaces.settled else best
-        error = best.sd * (surfaces.measured(rng).mean_error if surfaces.settled else np.nan)
-    margin = norm.ppf(0.975) * best.sd
+        simulated, degenerate = build(block, rng)
+        found += degenerate or inaccuracy(block, simulated)
+        best = simulated.weighted.moments
+        best = simulated.posterior.laplace(best.mean) if simulated.settled else best
+        error = best.sd * (simulated.measured(rng).mean_error if simulated.settled else np.nan)
+    margin = ndtri(0.975) * best.sd
     columns = {"estimate": best.mean, "se": best.sd, "2.5%": best.mean - margin, "97.5%": best.mean + margin}
     table = pd.DataFrame(columns | {"mcse": error}, block.samplers[block.name].design.names)
     table.loc[~block.prior.is_flat] = np.nan
     return table, found
 
 
-def mle(model: Model, panel: Panel, method: str = "surface", seed: int = 0) -> pd.DataFrame:
+def mle(model: Model, panel: Panel, method: str = "surface", seed: Seed = 0) -> pd.DataFrame:
     """Estimate the coefficients without a prior.
 
     Args:
         model: The model.
         panel: The data.
-        method: `"surface"` maximises the likelihood. `"pseudo"` maximises the pseudo-likelihood, and
-            `"contrastive"` is contrastive divergence with 8 sweeps. Where dyads are dependent, the standard
-            errors of those two are rough.
+        method: `"surface"` maximises the likelihood. `"mple"`, or `"pseudo"`, maximises the
+            pseudo-likelihood with no adjustment, and `"contrastive"` is contrastive divergence with 8
+            sweeps. Where dyads are dependent, the standard errors of those two are rough.
         seed: Fixes the simulations.
 
     Returns:

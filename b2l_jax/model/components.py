@@ -22,8 +22,8 @@ Mask = Bool[np.ndarray, "*lane node node"]
 
 
 @dataclass(frozen=True, eq=False)
-class Component:
-    """A stack of observed networks, their free dyads, the states those may take, and the terms."""
+class Cut:
+    """One component as it is cut from a panel: its networks, their free dyads, and the terms."""
 
     name: str
     design: Design
@@ -100,7 +100,7 @@ def designs(model: Model, panel: Panel) -> dict[str, Design]:
     return found
 
 
-def cut(model: Model, panel: Panel) -> dict[str, Component]:
+def cut(model: Model, panel: Panel) -> dict[str, Cut]:
     by_name, order = designs(model, panel), lags(model)
     if len(panel) <= order:
         raise DataError(
@@ -115,9 +115,7 @@ def cut(model: Model, panel: Panel) -> dict[str, Component]:
         for name, found in transitions.items():
             network, free = view(name, recent[min(order, 1)], recent[0], model.convention)
             found.append(Transition(panel, wave, nodes, recent[1:], network, free & known))
-    return {
-        name: Component(name, by_name[name], tuple(transitions[name]), panel.directed) for name in by_name
-    }
+    return {name: Cut(name, by_name[name], tuple(transitions[name]), panel.directed) for name in by_name}
 
 
 def left_out(model: Model, panel: Panel) -> dict[str, int]:

@@ -29,7 +29,7 @@ class Design:
         self.covariates = setting.covariates
         self.decays = np.array([decay for decay, _ in setting.decays])
         self.is_decay = np.array([column.decay_slot is not None for column in self.columns], bool)
-        self._decay_slots = [column.decay_slot for column in self.columns if column.decay_slot is not None]
+        self.decay_slots = [column.decay_slot for column in self.columns if column.decay_slot is not None]
 
     @property
     def is_curved(self) -> bool:
@@ -53,7 +53,7 @@ class Design:
     def start(self) -> Float[np.ndarray, " term"]:
         """No effects, and the decays that the formula gives."""
         start = np.zeros(len(self.columns))
-        start[self.is_decay] = self.decays[self._decay_slots]
+        start[self.is_decay] = self.decays[self.decay_slots]
         return start
 
     def named(self, chosen: Bool[np.ndarray, " term"]) -> list[str]:
@@ -61,7 +61,7 @@ class Design:
 
     def decay_values(self, coef: Float[np.ndarray, "chain term"]) -> Float[np.ndarray, "chain decay"]:
         values = np.tile(self.decays, (len(coef), 1))
-        values[:, self._decay_slots] = coef[:, self.is_decay]
+        values[:, self.decay_slots] = coef[:, self.is_decay]
         return values
 
     def loadings(self, transition: Transition) -> Float[np.ndarray, "term+2 statistic"]:

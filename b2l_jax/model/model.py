@@ -68,7 +68,7 @@ class Model:
                 "The model is empty. Give a formula for sign=, interaction= or joint=, such as 'edges'."
             )
 
-    def _arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         """Keyword arguments, as plain text and numbers, that build this model again."""
         arguments: dict[str, Any] = {}
         for name, formula in self.formulas.items():
@@ -79,7 +79,7 @@ class Model:
         return arguments | {"dynamics": self.dynamics, "order": self.order, "convention": self.convention}
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self._arguments() == other._arguments()
+        return isinstance(other, Model) and self.arguments() == other.arguments()
 
     def __hash__(self) -> int:
         return hash(repr(self))

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,23 +13,36 @@ from jaxtyping import Array, Bool, Float
 
 from b2l_jax.errors import ModelError, choices
 from b2l_jax.model.design import Design
+from b2l_jax.network import MAX_DECAY
+from b2l_jax.runtime.pytrees import pytree, static
 from b2l_jax.terms.parser import parse
 
-DEFAULT_SD = 5.0
+# Wide on the scale of log odds. Most networks are sparse, so `edges` is centred a little below 0.
+DEFAULT_SD, DEFAULT_EDGES = 5.0, -1.0
+# A gamma's shape and rate: its mode is the usual 0.5, and 98% of it is under 3.
+DECAY_PRIOR = (2.0, 2.0)
 # A flat prior has no width; this one only keeps Newton steps finite.
 FLAT_SD = 1e3
 FLAT = "flat"
+# A prior that is not normal is summed up by so many draws, without this share in each tail: a heavy tail
+# has no variance.
+NUM_DRAWS, TAIL = 4000, 0.01
+# A point outside the support is moved to a quantile in this range, where the density is not yet small.
+MARGINS = (0.002, 0.05)
+# Further from a prior's centre than any bound that would be put on log odds.
+FAR = 1e4
 
 Place = tuple[str, int]  # a component, and a column of it
 
 
-class Density(eqx.Module):
+@pytree
+class Density:
     """A prior as JAX sees it. Independent normals are arrays, so that the usual priors share compilations."""
 
     loc: Float[np.ndarray, " term"]
     precision: Float[np.ndarray, " term"]  # 0 where the prior is flat, or is one of `others`
     others: tuple[Any, ...]
-    places: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    places: tuple[tuple[int, ...], ...] = static()
 
     def others_log_prob(self, theta: Float[Array, " term"]) -> Float[Array, ""]:
         total = jnp.zeros(())
@@ -40,14 +52,17 @@ class Density(eqx.Module):
             total += jnp.where(inside, other.log_prob(value), -jnp.inf).sum()
         return total
 
+    def log_prob(self, theta: Float[Array, " term"]) -> Float[Array, ""]:
+        """Up to a constant."""
+        return -0.5 * (self.precision * (theta - self.loc) ** 2).sum() + self.others_log_prob(theta)
+
     def constrain(self, free: Float[Array, " term"]) -> tuple[Float[Array, " term"], Float[Array, ""]]:
         """Map real numbers into the support. Also gives their log density there, up to a constant."""
         theta, log_jacobian = free, 0.0
         for transform, at in self._transforms():
             theta = theta.at[at].set(transform(free[at]))
             log_jacobian += transform.log_abs_det_jacobian(free[at], theta[at]).sum()
-        normal = -0.5 * (self.precision * (theta - self.loc) ** 2).sum()
-        return theta, normal + self.others_log_prob(theta) + log_jacobian
+        return theta, self.log_prob(theta) + log_jacobian
 
     def unconstrain(self, theta: Float[np.ndarray, "draw term"]) -> Float[np.ndarray, "draw term"]:
         free = theta.copy()
@@ -86,7 +101,7 @@ class Prior:
 
     @property
     def is_bounded(self) -> bool:
-        far = self.moments[0] + 1e4 * np.r_[np.eye(self.size), -np.eye(self.size)]
+        far = self.moments[0] + FAR * np.r_[np.eye(self.size), -np.eye(self.size)]
         pairs = zip(self.density.others, self.density.places, strict=True)
         return not all(np.all(other.support(far[:, at])) for other, at in pairs)
 
@@ -96,7 +111,7 @@ class Prior:
         if self.density.others:
             total = total + np.asarray(_others_log_prob(self.density, theta.astype(np.float32)))
         decays = theta[:, self.is_decay]
-        return np.where(((decays >= 0) & (decays <= 20)).all(1) & ~np.isnan(total), total, -np.inf)
+        return np.where(((decays >= 0) & (decays <= MAX_DECAY)).all(1) & ~np.isnan(total), total, -np.inf)
 
     @cached_property
     def _other_draws(self) -> list[np.ndarray]:
@@ -110,13 +125,13 @@ class Prior:
         cov = np.diag(1 / np.maximum(self.density.precision, FLAT_SD**-2))
         for draws, at in zip(self._other_draws, self.density.places, strict=True):
             mean[list(at)] = np.median(draws, axis=0)
-            cov[np.ix_(at, at)] = np.cov(np.clip(draws, *np.quantile(draws, [0.01, 0.99], axis=0)).T)
+            cov[np.ix_(at, at)] = np.cov(np.clip(draws, *np.quantile(draws, [TAIL, 1 - TAIL], axis=0)).T)
         return mean, cov
 
     def inside(self, theta: Float[np.ndarray, "draw term"]) -> Float[np.ndarray, "draw term"]:
         """The rows of `theta`, with those outside the support moved just inside it."""
         outside = np.flatnonzero(np.isinf(self.log_prob(theta)))
-        theta, margins = theta.copy(), np.linspace(0.002, 0.05, len(theta))
+        theta, margins = theta.copy(), np.linspace(*MARGINS, len(theta))
         for draws, at in zip(self._other_draws, self.density.places, strict=True):
             # Each row gets its own margin, so that the moved rows do not all coincide.
             low, high = np.quantile(draws, [margins, 1 - margins], axis=0)[:, outside]
@@ -140,7 +155,9 @@ class Prior:
         return replace(self, density=replace(self.density, loc=loc, precision=precision))
 
 
-def _sample(distribution: Any, size: int, count: int = 4000, seed: int = 0) -> Float[np.ndarray, "draw term"]:
+def _sample(
+    distribution: Any, size: int, count: int = NUM_DRAWS, seed: int = 0
+) -> Float[np.ndarray, "draw term"]:
     shape = (count, size) if _size(distribution) is None else (count,)
     try:
         return np.asarray(distribution.sample(jax.random.key(seed), shape), float).reshape(count, size)
@@ -245,13 +262,16 @@ def _assignments(prior: Any, designs: Mapping[str, Design]) -> list[tuple[str, A
 def resolve(prior: Any, designs: Mapping[str, Design]) -> list[Prior]:
     """The prior of each block, in the order of the components."""
     places = [(name, at) for name, design in designs.items() for at in range(len(design.names))]
-    default = {(name, at): -1.0 * (designs[name].names[at] in ("edges", "Pos(edges)")) for name, at in places}
+    default = {
+        (name, at): DEFAULT_EDGES * (designs[name].names[at] in ("edges", "Pos(edges)"))
+        for name, at in places
+    }
     normals = {place: (default[place], DEFAULT_SD**-2) for place in places}
     parts = _assignments(prior, designs)
     if decays := [(name, at) for name, at in places if designs[name].is_decay[at]]:
         from numpyro.distributions import Gamma
 
-        parts = [("the decay", Gamma(2.0, 2.0), [place]) for place in decays] + parts
+        parts = [("the decay", Gamma(*DECAY_PRIOR), [place]) for place in decays] + parts
     owner = {place: number for number, (_, _, covered) in enumerate(parts) for place in covered}
     others, block_of = [], {name: [name] for name in designs}
     for number, (what, given, covered) in enumerate(parts):

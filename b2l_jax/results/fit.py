@@ -5,8 +5,7 @@ import json
 import os
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,8 +19,11 @@ from b2l_jax.findings import Finding
 from b2l_jax.model.components import coefficients, designs
 from b2l_jax.model.model import Model
 from b2l_jax.results import netcdf
+from b2l_jax.results.companion import Companion
 
-APPROXIMATE = ("pseudo", "variational")
+APPROXIMATE = ("adjusted_pseudo", "pseudo", "variational")
+# Findings are wrapped to about the width of the summary.
+TEXT_WIDTH = 110
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,73 +35,86 @@ class Fit:
         panel: The data.
         prior: The prior as it was given; `None` for the default.
         findings: The reasons not to trust this fit. A good fit has none.
+        groups: The record, as xarray data sets with a variable for each component: `posterior`,
+            `sample_stats`, `observed_data` and `diagnostics`. Read it, and make changes in `idata`.
     """
 
     model: Model
     panel: Panel
     prior: Any
     findings: list[Finding]
-    # ArviZ's groups, each with a variable for each component: posterior, sample_stats, observed_data,
-    # and diagnostics. The posterior's attributes hold the seed, the versions and the settings.
-    _groups: dict[str, xr.Dataset]
+    groups: Mapping[str, xr.Dataset]
+    _companion: Companion = field(default_factory=Companion, init=False)
 
-    @cached_property
+    @property
     def idata(self) -> Any:
-        """The fit as ArviZ data: an `InferenceData` under ArviZ 0.x, and a `DataTree` from 1.0 on."""
-        import arviz
+        """A copy of the record for ArviZ: an `InferenceData` under ArviZ 0.x, and a `DataTree` from 1.0 on.
 
-        if arviz.__version__.startswith("0."):
-            return arviz.InferenceData(**self._groups)  # type: ignore[arg-type]
-        return xr.DataTree.from_dict(self._groups)
+        It is yours to add to, and `save` keeps what you add. Changing it does not change the fit.
+        """
+        return self._companion.data(self.groups)
+
+    def add_to_idata(self, name: str, group: xr.Dataset) -> None:
+        """Put a group in `idata`, under either release of ArviZ. It replaces one of that name."""
+        self._companion.add(name, group)
 
     @property
     def settings(self) -> dict[str, Any]:
         """The seed, the arguments of the fit, and how many nodes and dyads it left out."""
-        return json.loads(self._groups["posterior"].attrs["settings"])
+        return json.loads(self.groups["posterior"].attrs["settings"])
 
     @property
     def methods(self) -> pd.DataFrame:
         """For each component: the method, the reason for it, the free dyads, and the sweeps it ran."""
-        rows = json.loads(self._groups["posterior"].attrs["methods"])
+        rows = json.loads(self.groups["posterior"].attrs["methods"])
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("component")
 
-    def _draws(self) -> dict[str, Float[np.ndarray, "draw term"]]:
+    @property
+    def draws(self) -> dict[str, Float[np.ndarray, "draw term"]]:
         """Each component's draws, chain after chain."""
-        posterior = self._groups["posterior"]
+        posterior = self.groups["posterior"]
         count = posterior.sizes["chain"] * posterior.sizes["draw"]
         return {
             name: posterior[name].values.reshape(count, posterior[name].shape[2])
             for name in self.model.formulas
         }
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self, truth: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """A row for each component and term: mean, sd, 2.5%, 50%, 97.5%, mcse, ess and r_hat.
 
         `mcse` is the Monte Carlo error of the mean. It includes the error of a likelihood surface, and so
         does `ess`. It does not include the bias of an approximate method.
+
+        Args:
+            truth: For simulated data, each component's true coefficients, to show in a first column.
         """
         tables = {}
-        for name, draws in self._draws().items():
-            diagnostics = self._groups["diagnostics"][name].to_pandas()
+        for name, draws in self.draws.items():
+            diagnostics = self.groups["diagnostics"][name].to_pandas()
             quantiles = dict(
                 zip(["2.5%", "50%", "97.5%"], np.quantile(draws, [0.025, 0.5, 0.975], axis=0), strict=True)
             )
             columns = {"mean": draws.mean(0), "sd": draws.std(0, ddof=1), **quantiles}
             tables[name] = pd.DataFrame(columns, diagnostics.index).join(diagnostics)
-        return pd.concat(tables, names=["component", "term"]).rename_axis(columns=None)
+        summary = pd.concat(tables, names=["component", "term"]).rename_axis(columns=None)
+        if truth is not None:
+            values = coefficients(designs(self.model, self.panel), truth)
+            if any(len(rows) != 1 for rows in values.values()):
+                raise ModelError("truth has several rows. Give one vector for each component.")
+            summary.insert(0, "truth", [value for rows in values.values() for value in rows[0]])
+        return summary
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its model, prior, panel and findings, to one netCDF file that ArviZ opens.
 
         A failed write leaves an existing file as it was. A warning names anything that the file cannot hold.
         """
-        groups = self._groups
-        if "idata" in vars(self):  # Once it is made, a user may have added to it.
-            groups = {name: self.idata[name] for name in self.idata}
-            groups = {name: g.to_dataset() if isinstance(g, xr.DataTree) else g for name, g in groups.items()}
+        groups = self._companion.beside(self.groups)
         netcdf.write(path, self.model, self.panel, self.prior, self.findings, groups)
 
-    def _notes(self) -> list[str]:
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of the summary should know: the methods, and what was left out."""
         notes = [f"{name}: {row.method} ({row.reason})" for name, row in self.methods.iterrows()]
         if self.settings["method"] in APPROXIMATE:
             notes.append("This posterior is an approximation.")
@@ -111,38 +126,31 @@ class Fit:
             )
         return notes
 
-    def _title(self) -> str:
+    @property
+    def title(self) -> str:
+        """One line on what was fitted, with the number of findings."""
         count = len(self.findings)
         found = f"{count or 'no'} finding{'s' * (count != 1)}"
         size = f"{len(self.panel)} wave{'s' * (len(self.panel) > 1)} of {len(self.panel.nodes)} nodes"
         return f"Fit of a {self.model.dynamics} model to {size}: {found}"
 
-    def _table(self, truth: Mapping[str, Any] | None = None) -> pd.DataFrame:
-        """The summary, after a column of true coefficients if the data were simulated."""
-        summary = self.summary()
-        if truth is not None:
-            values = coefficients(designs(self.model, self.panel), truth)
-            if any(len(rows) != 1 for rows in values.values()):
-                raise ModelError("truth has several rows. Give one vector for each component.")
-            summary.insert(0, "truth", [value for rows in values.values() for value in rows[0]])
-        return summary
-
     def _rounded(self, truth: Mapping[str, Any] | None = None) -> pd.DataFrame:
-        return self._table(truth).round({"r_hat": 2}).round(3).astype({"ess": int})
+        return self.summary(truth).round({"r_hat": 2}).round(3).astype({"ess": int})
 
-    def _text(self, truth: Mapping[str, Any] | None = None) -> str:
-        findings = [textwrap.fill(str(found), 110, subsequent_indent="  ") for found in self.findings]
-        return "\n".join([self._title(), *findings, "", self._rounded(truth).to_string(), "", *self._notes()])
+    def to_text(self, truth: Mapping[str, Any] | None = None) -> str:
+        """What `print(fit)` shows: the title, findings, summary and notes. `truth` is as for `summary`."""
+        findings = [textwrap.fill(str(found), TEXT_WIDTH, subsequent_indent="  ") for found in self.findings]
+        return "\n".join([self.title, *findings, "", self._rounded(truth).to_string(), "", *self.notes])
 
     def __repr__(self) -> str:
-        return self._text()
+        return self.to_text()
 
     def _repr_html_(self) -> str:
         def items(lines: Any) -> str:
             return "<ul>" + "".join(f"<li>{html.escape(str(line))}</li>" for line in lines) + "</ul>"
 
-        title = f"<p><b>{html.escape(self._title())}</b></p>"
-        return title + items(self.findings) + self._rounded().to_html() + items(self._notes())
+        title = f"<p><b>{html.escape(self.title)}</b></p>"
+        return title + items(self.findings) + self._rounded().to_html() + items(self.notes)
 
 
 def check_fit(fit: Any) -> None:

@@ -61,7 +61,7 @@ def write(
     own, labels = _encode_panel(panel, lost)
     if lost:
         notes.append(f"Labels of the type {' and '.join(sorted(lost))} are saved as text.")
-    records = {"model": model._arguments(), "prior": stored_prior, "findings": list(map(asdict, findings))}
+    records = {"model": model.arguments(), "prior": stored_prior, "findings": list(map(asdict, findings))}
     own.attrs = {"format_version": FORMAT_VERSION} | {
         name: json.dumps(record) for name, record in (records | {"panel": labels}).items()
     }
@@ -110,7 +110,7 @@ def read(path: Location, model: Model | None) -> dict[str, Any]:
     for name in ("observed_data", "posterior_predictive"):
         if name in groups and groups[name].sizes.get("transition") == len(transitions):
             groups[name] = groups[name].assign_coords(transition=transitions)
-    return {"model": model or saved, "panel": panel, "prior": prior, "findings": findings, "_groups": groups}
+    return {"model": model or saved, "panel": panel, "prior": prior, "findings": findings, "groups": groups}
 
 
 def _checksums(group: xr.Dataset) -> dict[Any, dict[str, bool]]:

@@ -1,5 +1,7 @@
-"""Simulating a component: any number of chains and sweeps, in terms of its own coefficients."""
+"""Simulating a component from the host: any number of chains and sweeps, at its own coefficients."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,40 +9,53 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from b2l_jax.model.components import Component
-from b2l_jax.network import SIGN_OF_STATE, Decays, leg_names, state_of
-from b2l_jax.sampling import devices, sweep
+from b2l_jax.model.components import Cut
+from b2l_jax.network import SIGN_OF_STATE, Decays, leg_names
+from b2l_jax.runtime import devices
+from b2l_jax.runtime.compiler import compiled
+from b2l_jax.runtime.seeds import raw_keys
+from b2l_jax.runtime.sizes import round_up
+from b2l_jax.sampling import jobs, sweep
 from b2l_jax.sampling.layout import Cells, Shape, lay_out, shape_of
+from b2l_jax.sampling.loglik import LogLikelihood, of_dyads
+from b2l_jax.sampling.update import Chains, Kernel
 
-BATCH = 32
-# Rows read in one call, about a second's work, so that Ctrl-C is seen soon.
+# Work is counted in rows read. One call reads about a second's worth, so that Ctrl-C is seen soon.
 WORK_PER_CALL = 10**7
+# What an update and a sweep cost beyond the rows that they read.
+UPDATE_OVERHEAD, SWEEP_OVERHEAD = 30, 1000
+# The chains of a check. They show a share of a quarter, or a gap of half an sd, and fill one batch.
+NUM_PROBES = 32
+# Log odds that no term can outweigh.
+IRRESISTIBLE = 1e30
+
+Coef = Float[np.ndarray, "chain term"]
 
 
 @dataclass(frozen=True)
 class Run:
     """Where chains ended, and what they recorded."""
 
-    coef: Float[np.ndarray, "chain term"]
+    coef: Coef
     differences: Float[np.ndarray, "transition record chain term"]  # simulated less observed statistics
     offsets: Float[np.ndarray, "transition record chain"]  # the same for the dependent offsets, weighted
-    chains: list[list[sweep.Chains]]  # by transition and batch
+    chains: list[list[Chains]]  # by transition and batch
 
 
 class Sampler:
     """A component, laid out for the sweep."""
 
-    def __init__(self, component: Component, shape: Shape | None = None) -> None:
-        self.component = component
-        self.design = design = component.design
-        self.kernel = sweep.Kernel(design.statistics, component.states)
-        self.cells = [Cells.of(component, transition) for transition in component.transitions]
-        self.shape = Shape.covering([shape_of(component, self.cells), *([shape] if shape else [])])
+    def __init__(self, cut: Cut, shape: Shape | None = None) -> None:
+        self.cut, self.design = cut, cut.design
+        self.kernel = Kernel(cut.design.statistics, cut.states)
+        self.cells = [Cells.of(cut, transition) for transition in cut.transitions]
+        self.shape = Shape.covering([shape_of(cut, self.cells), *([shape] if shape else [])])
         self.networks = [
-            jax.device_put(lay_out(component, transition, cells, self.shape))
-            for transition, cells in zip(component.transitions, self.cells, strict=True)
+            devices.put(lay_out(cut, transition, cells, self.shape))
+            for transition, cells in zip(cut.transitions, self.cells, strict=True)
         ]
-        self.loadings = np.stack([design.loadings(transition) for transition in component.transitions])
+        self.loadings = np.stack([cut.design.loadings(transition) for transition in cut.transitions])
+        self.width = devices.batch_width()
         self.sweeps_run = 0  # by one chain over all transitions
 
     @property
@@ -53,103 +68,60 @@ class Sampler:
         return sum(self._work(cells) for cells in self.cells)
 
     def _work(self, cells: Cells) -> int:
-        network = self.networks[0]
-        partners = (
-            self.shape.partners if network.legs is not None or not self.shape.partners else self.shape.nodes
-        )
+        is_tabled = self.networks[0].legs is not None or not self.shape.partners
+        legs = (self.shape.partners if is_tabled else self.shape.nodes) * len(leg_names(self.cut.directed))
         whole = self.shape.nodes**2 if self.design.has_custom else 0
-        return (
-            cells.num_free * (30 + partners * len(leg_names(network.directed)) + whole)
-            + self.shape.cells
-            + 1000
-        )
+        return cells.num_free * (UPDATE_OVERHEAD + legs + whole) + self.shape.cells + SWEEP_OVERHEAD
 
-    def observe(self, coef: Float[np.ndarray, " term"] | None = None) -> list[tuple[np.ndarray, np.ndarray]]:
-        decays = self.design.decay_values(self.design.start[None] if coef is None else coef[None])
-        observe = devices.compiled(sweep.observe, self.kernel)
-        return [observe(network, Decays.of(decays.T)) for network in self.networks]
+    def _observe(self, coef: Float[np.ndarray, " term"]) -> list[tuple[np.ndarray, np.ndarray]]:
+        decays = Decays.of(self.design.decay_values(coef[None]).T)
+        observe = compiled(sweep.observe, self.kernel)
+        return [jax.device_get(observe(network, decays)) for network in self.networks]
 
     @cached_property
     def _observed(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return self.observe()
+        return self._observe(self.design.start)
+
+    @cached_property
+    def constants(self) -> Float[np.ndarray, "transition term"]:
+        return np.stack([self.design.constants(transition) for transition in self.cut.transitions])
 
     def statistics(
         self, coef: Float[np.ndarray, " term"] | None = None
     ) -> Float[np.ndarray, "transition term"]:
         """The observed statistics. Only estimated decays are read from `coef`."""
-        totals = np.stack([total for total, _ in (self._observed if coef is None else self.observe(coef))])
-        constants = np.stack([self.design.constants(transition) for transition in self.component.transitions])
-        return np.einsum("tps,ts->tp", self.loadings[:, :-2], totals) + constants
+        totals = np.stack([total for total, _ in (self._observed if coef is None else self._observe(coef))])
+        return np.einsum("tps,ts->tp", self.loadings[:, :-2], totals) + self.constants
 
-    def totals(self, coef: Float[np.ndarray, "chain term"]) -> Float[np.ndarray, "chain term"]:
+    def totals(self, coef: Coef) -> Coef:
         """The observed statistics summed over transitions, at each row's decays."""
         if self.design.is_curved:
             return np.stack([self.statistics(row).sum(0) for row in coef])
         return np.broadcast_to(self.statistics().sum(0), coef.shape)
 
+    def changes_at(self, coef: Float[np.ndarray, " term"]) -> Float[np.ndarray, "dyad state term+2"]:
+        """For each free dyad, what putting it in each state would add to the observed statistics."""
+        return self._weighted(self._observe(coef)) if self.design.is_curved else self.changes
+
     @cached_property
     def changes(self) -> Float[np.ndarray, "dyad state term+2"]:
-        """For each free dyad, what putting it in each state would add to the observed statistics."""
-        place = np.zeros(3, int)
-        place[list(self.component.states)] = range(len(self.component.states))
-        parts = []
-        for (_, change), cells, transition, loadings in zip(
-            self._observed, self.cells, self.component.transitions, self.loadings, strict=True
-        ):
-            free = np.arange(cells.num_free)
-            now = place[state_of(transition.observed[0, cells.tails[free], cells.heads[free]])]
-            parts.append((change[free].astype(float) - change[free, now][:, None]) @ loadings.T)
-        return np.concatenate(parts)
+        """The same with any estimated decay at its start."""
+        return self._weighted(self._observed)
 
-    def start(
-        self,
-        coef: Float[np.ndarray, "chain term"],
-        previous: Run | None = None,
-        pull: Int[np.ndarray, " chain"] | None = None,
-        dependence: Float[np.ndarray, " chain"] | float = 1.0,
-    ) -> list[list[sweep.Chains]]:
-        """Batches of chains at `coef`, at the observed networks or where a run ended."""
-        if previous and previous.coef is coef:
-            return previous.chains  # with the coefficients as the swaps left them
-        padded = np.resize(np.arange(len(coef)), -(-len(coef) // BATCH) * BATCH).reshape(-1, BATCH)
-        decays = self.design.decay_values(coef).T
-        pulls = np.zeros((len(self.kernel.states), len(coef)), np.float32)
-        if pull is not None:
-            pulls[pull, np.arange(len(coef))] = 1e30 * (pull >= 0)
-        with_offsets = np.c_[coef, np.ones(len(coef)), np.ones(len(coef)) * dependence]
-        started = []
-        for place, (words, loadings) in enumerate(zip(self._start_words, self.loadings, strict=True)):
-            natural = (with_offsets @ loadings).T.astype(np.float32)
-            started.append(
-                [
-                    sweep.Chains(
-                        previous.chains[place][number].words if previous else words,
-                        natural[:, batch],
-                        Decays.of(decays[:, batch]),
-                        pulls[:, batch],
-                    )
-                    for number, batch in enumerate(padded)
-                ]
-            )
-        return started
+    def _weighted(self, observed: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        parts = zip(observed, self.cells, self.loadings, strict=True)
+        return np.concatenate(
+            [change[: cells.num_free] @ loadings.T for (_, change), cells, loadings in parts]
+        )
 
     @cached_property
-    def _start_words(self) -> list[tuple[np.ndarray, ...]]:
-        return [
-            tuple(np.broadcast_to(np.asarray(word), (len(word), BATCH)).copy() for word in network.words)
-            for network in self.networks
-        ]
-
-    def schedule(
-        self, transition: int, first: int, length: int, thin: int, swap: bool = False, moves: bool = True
-    ) -> sweep.Schedule:
-        narrow, free = int(self.networks[transition].num_narrow), self.cells[transition].num_free
-        cells = (narrow, narrow, free) if moves else (0, 0, 0)
-        return sweep.Schedule(*map(np.int32, (first, length, thin, sweep.SWAP_ROUNDS * swap, *cells)))
+    def pseudo(self) -> LogLikelihood:
+        """The pseudo-likelihood: the product of each free dyad's probability given the rest."""
+        return of_dyads(self.changes)
 
     def run(
         self,
-        coef: Float[np.ndarray, "chain term"],
+        coef: Coef,
         rng: np.random.Generator,
         num_records: int = 1,
         thin: int = 1,
@@ -166,53 +138,91 @@ class Sampler:
         `pull` gives each chain the place of a state that all its free dyads must take, or -1.
         `dependence` multiplies the offsets that make dyads dependent.
         """
-        chains = [batch for batches in self.start(coef, previous, pull, dependence) for batch in batches]
-        num_batches = len(chains) // len(self.networks)
-        seeds = rng.integers(2**32, size=(len(chains), 2), dtype=np.uint32)
+        chains, kept = self._start(coef, rng, previous, pull, dependence), []
+        for schedule, count in self._calls(num_records, thin, swap):
+            chains, records = self._call(schedule, chains)
+            kept.append(records[:, :count, : len(coef)])
+            self.sweeps_run += int(schedule.num_sweeps * schedule.moves) * len(coef)
+        values = np.concatenate(kept, axis=1) @ self.loadings.mT[:, None]
+        return Run(coef, values[..., :-2], values[..., -1], chains)
+
+    def _start(
+        self,
+        coef: Coef,
+        rng: np.random.Generator,
+        previous: Run | None,
+        pull: Int[np.ndarray, " chain"] | None,
+        dependence: Float[np.ndarray, " chain"] | float,
+    ) -> list[list[Chains]]:
+        """Batches of chains at `coef` with new keys, at the observed networks or where a run ended."""
+        batches = np.resize(np.arange(len(coef)), round_up(len(coef), self.width)).reshape(-1, self.width)
+        seeds = raw_keys(rng, len(self.networks), *batches.shape).mT
+        decays = self.design.decay_values(coef).T
+        pulls = np.zeros((len(self.kernel.states), len(coef)), np.float32)
+        if pull is not None:
+            pulls[pull, np.arange(len(coef))] = IRRESISTIBLE * (pull >= 0)
+        with_offsets = np.c_[coef, np.ones(len(coef)), np.ones(len(coef)) * dependence]
+        natural = (with_offsets @ self.loadings).mT.astype(np.float32)
+
+        def chains(place: int, number: int) -> Chains:
+            batch, seed = batches[number], seeds[place, number]
+            if previous and previous.coef is coef:  # with the coefficients as the swaps left them
+                return previous.chains[place][number]._replace(seed=seed)
+            words = previous.chains[place][number].words if previous else self._observed_words[place]
+            return Chains(words, natural[place][:, batch], Decays.of(decays[:, batch]), pulls[:, batch], seed)
+
+        return [
+            [chains(place, number) for number in range(len(batches))] for place in range(len(self.networks))
+        ]
+
+    @cached_property
+    def _observed_words(self) -> list[tuple[np.ndarray, ...]]:
+        def widened(word: np.ndarray) -> np.ndarray:
+            return np.broadcast_to(word, (len(word), self.width)).copy()
+
+        return [devices.put(tuple(map(widened, jax.device_get(network.words)))) for network in self.networks]
+
+    def _calls(self, num_records: int, thin: int, swap: bool) -> Iterator[tuple[sweep.Schedule, int]]:
+        """A run, cut into calls of bounded length. With each comes the number of records that it ends."""
         moves, thin = thin > 0, max(thin, 1)
-        budget = max(WORK_PER_CALL // max(map(self._work, self.cells)), 1)
-        done, kept = 0, []
+        longest, done = math.ceil(WORK_PER_CALL / max(map(self._work, self.cells))), 0
         while done < num_records * thin:
-            if thin <= budget:
-                count = min(budget // thin, sweep.MAX_RECORDS, num_records - done // thin)
+            if thin <= longest:
+                count = min(longest // thin, sweep.MAX_RECORDS, num_records - done // thin)
                 length = count * thin
             else:
-                length = min(budget, thin - done % thin)
+                length = min(longest, thin - done % thin)
                 count = int((done + length) % thin == 0)
-            jobs = []
-            for place, (batch, seed) in enumerate(zip(chains, seeds, strict=True)):
-                at = place // num_batches
-                schedule = self.schedule(at, done, length, thin, swap, moves)
-                jobs.append(devices.Job(self.kernel, schedule, self.networks[at], batch, seed))
-            results = devices.run_all(jobs)
-            chains = [batch for batch, _ in results]
-            kept.append(np.stack([records[:count] for _, records in results]))
+            yield sweep.Schedule(*map(np.int32, (done, length, thin, sweep.SWAP_ROUNDS * swap, moves))), count
             done += length
-        self.sweeps_run += done * len(coef) * moves
-        records = np.concatenate(kept, axis=1).reshape(
-            len(self.networks), num_batches, num_records, -1, BATCH
-        )
-        records = records.transpose(0, 2, 1, 4, 3).reshape(
-            len(self.networks), num_records, num_batches * BATCH, -1
-        )
-        values = records[:, :, : len(coef)] @ self.loadings.mT[:, None]
-        by_transition = [chains[at : at + num_batches] for at in range(0, len(chains), num_batches)]
-        return Run(coef, values[..., :-2], values[..., -1], by_transition)
+
+    def _call(
+        self, schedule: sweep.Schedule, chains: list[list[Chains]]
+    ) -> tuple[list[list[Chains]], Float[np.ndarray, "transition record chain statistic"]]:
+        """Advance every batch of every transition. Only the records leave the device."""
+        pairs = zip(self.networks, chains, strict=True)
+        work = [jobs.Job(self.kernel, schedule, network, batch) for network, own in pairs for batch in own]
+        results = iter(jobs.run_all(work))
+        done = [[next(results) for _ in own] for own in chains]
+        records = jax.device_get([[records for _, records in own] for own in done])
+        return [[batch for batch, _ in own] for own in done], np.stack([np.dstack(own).mT for own in records])
+
+    def _states(self, run: Run | None, transition: int) -> Int[np.ndarray, "row chain"]:
+        """The state of each cell where a run ended, or else in the data."""
+        network = self.networks[transition]
+        batches = [batch.words for batch in run.chains[transition]] if run else [network.words]
+        states = np.hstack([network.packing.state(words) for words in jax.device_get(batches)])
+        return states[:, : len(run.coef)] if run else states
 
     def state_counts(self, run: Run | None = None) -> Int[np.ndarray, "chain state"]:
         """How many free dyads are in each state where a run ended, or else in the data."""
-        states = []
-        for place, (network, cells) in enumerate(zip(self.networks, self.cells, strict=True)):
-            batches = [batch.words for batch in run.chains[place]] if run else [jax.device_get(network.words)]
-            states.append(np.hstack([network.packing.state(words)[: cells.num_free] for words in batches]))
-        counts = (np.vstack(states)[..., None] == self.kernel.states).sum(0)
-        return counts[: len(run.coef)] if run else counts
+        states = [self._states(run, place)[: cells.num_free] for place, cells in enumerate(self.cells)]
+        return (np.vstack(states)[..., None] == self.kernel.states).sum(0)
 
     def networks_of(self, run: Run, transition: int) -> Int[np.ndarray, "chain node node"]:
         """The signed matrices where a run ended, over the transition's own nodes."""
-        cells, packing = self.cells[transition], self.networks[transition].packing
-        state = np.concatenate([packing.state(batch.words) for batch in run.chains[transition]], axis=1)
-        signs = SIGN_OF_STATE[state[: len(cells.tails), : run.differences.shape[2]]].T
+        cells = self.cells[transition]
+        signs = SIGN_OF_STATE[self._states(run, transition)[: len(cells.tails)]].T
         matrices = np.zeros((len(signs), *cells.support.shape), np.int8)
         matrices[:, cells.heads, cells.tails] = signs
         matrices[:, cells.tails, cells.heads] = signs

@@ -12,13 +12,13 @@ from b2l_jax.errors import ModelError
 from b2l_jax.model.components import coefficients, cut
 from b2l_jax.model.model import Model
 from b2l_jax.runtime.arguments import whole
-from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently
 from b2l_jax.sampling.sampler import Sampler
 
 
 def labelled_statistics(sampler: Sampler) -> xr.DataArray:
-    component = sampler.component
+    component = sampler.cut
     coords = {"transition": component.labels, "term": component.design.names}
     return xr.DataArray(sampler.statistics(), coords, ["transition", "term"], component.name)
 
@@ -39,7 +39,7 @@ def simulate_statistics(
     coef: Mapping[str, Any],
     num_chains: int = 32,
     num_sweeps: int = 100,
-    seed: int = 0,
+    seed: Seed = 0,
 ) -> dict[str, xr.DataArray]:
     """Run Gibbs chains from the observed networks, and record the statistics after each sweep.
 

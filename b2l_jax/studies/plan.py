@@ -67,14 +67,14 @@ class Scenario:
 
 
 # Each setting, with the panel that each of its replicates starts from.
-Plan = dict[Scenario, list[Panel]]
+Starts = dict[Scenario, list[Panel]]
 
 
 def _generator(seed: int, setting: str, replicate: int, purpose: str) -> np.random.Generator:
     return generator(seed, "study", setting, str(replicate), purpose)
 
 
-def make_plan(shared: dict[str, Any], settings: Any, fits: Any, num_replicates: int, seed: int) -> Plan:
+def make_plan(shared: dict[str, Any], settings: Any, fits: Any, num_replicates: int, seed: int) -> Starts:
     """The plan of a study. `shared` holds the arguments that a setting may replace."""
     whole("num_replicates", num_replicates, 1)
     if isinstance(fits, Mapping):
@@ -83,7 +83,7 @@ def make_plan(shared: dict[str, Any], settings: Any, fits: Any, num_replicates: 
     for name, changes in _entries("settings", settings, tuple(shared)).items():
         with _naming("setting", name):
             given = shared | changes
-            scenario = _scenario(name, whole("seed", seed, 0), given, fits)
+            scenario = _scenario(name, seed, given, fits)
             plan[scenario] = _starts(scenario, given["panel"], num_replicates)
             _check(scenario, plan[scenario][0])
     return plan

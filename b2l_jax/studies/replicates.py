@@ -16,7 +16,7 @@ from b2l_jax.inference.fitting import fit_blocks
 from b2l_jax.model.components import cut, lags
 from b2l_jax.model.model import Model
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
-from b2l_jax.sampling import devices
+from b2l_jax.sampling import jobs
 from b2l_jax.sampling.layout import Cells, Shape, shape_of
 from b2l_jax.studies.plan import Scenario
 from b2l_jax.studies.records import Key, Record, described, mle_numbers, posterior_numbers
@@ -83,7 +83,7 @@ def fit_batch(
         key = Key(scenario.name, label, replicate.number)
         if replicate.panel is None:
             return Record(key, error=f"In the simulation, {replicate.error}")
-        devices.runner.set(stacker)
+        jobs.runner.set(stacker)
         try:
             return _fit(scenario, key, replicate, replicate.panel, shapes)
         except CancelledError:
@@ -113,7 +113,7 @@ def _fit(scenario: Scenario, key: Key, replicate: Replicate, panel: Panel, shape
                 numbers[block.name, term] = mle_numbers(row, truth(block.name, term))
     else:
         fit = fit_blocks(model, panel, prior, blocks, replace(estimator.options, seed=seed))
-        findings, columns = fit.findings, np.hstack(list(fit._draws().values())).T
+        findings, columns = fit.findings, np.hstack(list(fit.draws.values())).T
         for (place, mcse), draws in zip(fit.summary()["mcse"].items(), columns, strict=True):
             numbers[place] = posterior_numbers(draws, mcse, truth(*place))
     stages = {"simulation": replicate.findings, "fit": findings}

@@ -1,5 +1,6 @@
 """`study`: simulate many panels, and fit each in several ways."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -11,9 +12,11 @@ import numpy as np
 from b2l_jax.data import Panel
 from b2l_jax.errors import FitWarning
 from b2l_jax.model.model import Model
+from b2l_jax.runtime import devices
 from b2l_jax.runtime.arguments import whole
+from b2l_jax.runtime.seeds import Seed, as_integer
 from b2l_jax.runtime.threads import num_cores
-from b2l_jax.studies.plan import Plan, Scenario, make_plan
+from b2l_jax.studies.plan import Scenario, Starts, make_plan
 from b2l_jax.studies.records import Key, Record, described
 from b2l_jax.studies.replicates import Replicate, covering_shapes, fit_batch, simulate_batch
 from b2l_jax.studies.result import Study, tabulate
@@ -34,11 +37,12 @@ def study(
     settings: Mapping[str, Mapping[str, Any]] | None = None,
     fits: Mapping[str, Model | Mapping[str, Any]] | None = None,
     num_replicates: int = 100,
-    seed: int = 0,
+    seed: Seed = 0,
     batch_size: int | None = None,
     store: str | os.PathLike[str] | None = None,
     client: Any = None,
     progress: bool = True,
+    device: devices.Device = None,
 ) -> Study:
     """Simulate panels from known coefficients, fit each, and set the estimates against the truth.
 
@@ -61,20 +65,25 @@ def study(
         store: A folder that keeps the finished batches. Repeat the call to resume from it.
         client: A Dask client, to run the batches on its cluster.
         progress: Whether to show progress bars.
+        device: Where to run, as for `fit`. On a cluster give a name, which each worker looks up.
 
     Returns:
         The study. A `FitWarning` says if any fit failed, or any simulation did not mix.
     """
     from tqdm.auto import tqdm
 
-    batch_size = default_size() if batch_size is None else whole("batch_size", batch_size, 1)
-    check_client(client)
+    check_client(client, device)
+    # A cluster's workers may have devices that this process lacks.
+    with devices.using(device if client is None else None):
+        batch_size = default_size() if batch_size is None else whole("batch_size", batch_size, 1)
     shared = {"model": model, "panel": panel, "coef": coef, "prior": prior, "steps": steps}
-    plan = make_plan(shared, settings, fits, num_replicates, seed)
+    plan = make_plan(shared, settings, fits, num_replicates, as_integer(seed))
     folder = None if store is None else Store(store, plan)
     records = folder.records() if folder else {}
     # One batch more than the cores need, to fill them while another waits for its slowest replicate.
-    run = partial(run_tasks, client=client, num_threads=1 + -(-num_cores() // batch_size))
+    run = partial(
+        run_tasks, client=client, device=device, num_threads=1 + math.ceil(num_cores() / batch_size)
+    )
     bar = partial(tqdm, disable=not progress, leave=False)
 
     # The padded shapes cover all of a setting's replicates, so even the finished ones are simulated again.
@@ -119,7 +128,7 @@ def _batches(items: Sequence[T], size: int) -> list[Sequence[T]]:
     return [items[at : at + size] for at in range(0, len(items), size)]
 
 
-def _simulations(plan: Plan, batch_size: int) -> list[Task[list[Replicate]]]:
+def _simulations(plan: Starts, batch_size: int) -> list[Task[list[Replicate]]]:
     def task(scenario: Scenario, numbers: Sequence[int]) -> Task[list[Replicate]]:
         starts = {number: plan[scenario][number] for number in numbers}
         return Task(

@@ -2,9 +2,11 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from b2l_jax.errors import ModelError
+from b2l_jax.runtime import devices
 from b2l_jax.runtime.threads import check_stop, concurrently
 
 T = TypeVar("T")
@@ -15,7 +17,7 @@ class Task(NamedTuple, Generic[T]):
     lost: Callable[[Exception], T]  # the result to record if the work keeps killing its workers
 
 
-def check_client(client: Any) -> None:
+def check_client(client: Any, device: devices.Device) -> None:
     if client is None:
         return
     try:
@@ -26,10 +28,24 @@ def check_client(client: Any) -> None:
         raise ModelError(
             f"client= must be a Dask Client, not {type(client).__name__}. Use distributed.Client(cluster)."
         )
+    if not isinstance(device, str | None):
+        raise ModelError("A device object belongs to this process. With client=, give a name such as 'gpu'.")
 
 
-def run_tasks(tasks: Sequence[Task[T]], finished: Callable[[T], None], client: Any, num_threads: int) -> None:
+def _on_device(device: devices.Device, work: Callable[[], T]) -> T:
+    with devices.using(device):
+        return work()
+
+
+def run_tasks(
+    tasks: Sequence[Task[T]],
+    finished: Callable[[T], None],
+    client: Any,
+    num_threads: int,
+    device: devices.Device = None,
+) -> None:
     """Hand each task's result to `finished` as it arrives, one at a time and in any order."""
+    tasks = [task._replace(work=partial(_on_device, device, task.work)) for task in tasks]
     if client is None:
         _in_threads(tasks, finished, num_threads)
     else:

@@ -5,35 +5,30 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from concurrent.futures import Future, wait
 
-import jax
-
-from b2l_jax.sampling import devices
+from b2l_jax.runtime import devices
+from b2l_jax.sampling.jobs import Job, Result, run_stacked
 
 # Fits take different paths, so a stack may never fill. After this many seconds it runs as it is.
 PATIENCE = 0.1
+# With their batches of chains, so many replicates give an accelerator thousands of lanes.
+ACCELERATOR_STACK = 16
 
 
 def default_size() -> int:
     # One job's chains fill a CPU's vector lanes already: a stack gains nothing, and its padding costs.
-    return 1 if jax.default_backend() == "cpu" else 16
-
-
-def _kind(job: devices.Job) -> Hashable:
-    """What jobs must share to be worth stacking. `run_stacked` parts any that still differ."""
-    timing = int(job.schedule.num_sweeps), int(job.schedule.thin)
-    return job.kernel, timing, job.network.real.shape, job.network.free.shape
+    return ACCELERATOR_STACK if devices.is_accelerator() else 1
 
 
 class Stacker:
-    """A `devices.runner` for several threads. Every stack is padded to one size, and so compiles once."""
+    """A `jobs.runner` for several threads. Every stack is padded to one size, and so compiles once."""
 
     def __init__(self, size: int) -> None:
         self._size, self._lock = size, threading.Lock()
-        self._waiting: dict[Hashable, list[tuple[devices.Job, Future[devices.Result]]]] = defaultdict(list)
+        self._waiting: dict[Hashable, list[tuple[Job, Future[Result]]]] = defaultdict(list)
 
-    def __call__(self, jobs: Sequence[devices.Job]) -> list[devices.Result]:
-        kinds = [_kind(job) for job in jobs]
-        futures: list[Future[devices.Result]] = [Future() for _ in jobs]
+    def __call__(self, jobs: Sequence[Job]) -> list[Result]:
+        kinds = [job.kind for job in jobs]
+        futures: list[Future[Result]] = [Future() for _ in jobs]
         with self._lock:
             for kind, job, future in zip(kinds, jobs, futures, strict=True):
                 self._waiting[kind].append((job, future))
@@ -44,7 +39,7 @@ class Stacker:
             self._run(kind, overdue=future)
         return [future.result() for future in futures]
 
-    def _run(self, kind: Hashable, overdue: Future[devices.Result] | None = None) -> None:
+    def _run(self, kind: Hashable, overdue: Future[Result] | None = None) -> None:
         """Run the oldest stack of a kind, if it is full or if `overdue` still waits."""
         with self._lock:
             queue = self._waiting[kind]
@@ -52,7 +47,7 @@ class Stacker:
                 return
             stack, self._waiting[kind] = queue[: self._size], queue[self._size :]
         try:
-            results = devices.run_stacked([job for job, _ in stack], self._size)
+            results = run_stacked([job for job, _ in stack], self._size)
         except Exception as error:
             for _, future in stack:
                 future.set_exception(error)

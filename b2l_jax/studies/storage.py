@@ -19,7 +19,7 @@ from b2l_jax.data import Panel
 from b2l_jax.errors import B2LWarning, DataError, ModelError
 from b2l_jax.results.encoding import Unstorable, encode_label, encode_prior
 from b2l_jax.runtime.files import Location, replacing
-from b2l_jax.studies.plan import Plan, Scenario
+from b2l_jax.studies.plan import Scenario, Starts
 from b2l_jax.studies.records import ESTIMATE_COLUMNS, FINDING_COLUMNS, NUMBERS, Key, Record
 
 FORMAT_VERSION = 1
@@ -30,7 +30,7 @@ RELEASE = "b2l_jax_version"
 class Store:
     """The folder of one study. Opening it creates it, or checks that it belongs to this plan."""
 
-    def __init__(self, folder: Location, plan: Plan) -> None:
+    def __init__(self, folder: Location, plan: Starts) -> None:
         self.folder = Path(folder).expanduser()
         description = json.loads(json.dumps(_describe(plan)))
         stored = self._open(description) if (self.folder / MANIFEST).exists() else self._create(description)
@@ -145,7 +145,7 @@ def _digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def _describe(plan: Plan) -> dict[str, Any]:
+def _describe(plan: Starts) -> dict[str, Any]:
     """All that the results depend on."""
     settings = {scenario.name: _describe_setting(scenario, starts) for scenario, starts in plan.items()}
     return {RELEASE: version("b2l-jax"), "settings": settings}
@@ -156,13 +156,13 @@ def _describe_setting(scenario: Scenario, starts: list[Panel]) -> dict[str, Any]
     for label, estimator in scenario.estimators.items():
         options = asdict(estimator.options) if estimator.options else {"method": "mle"}
         options.pop("seed", None)
-        fits[label] = {"model": estimator.model._arguments(), "prior": _prior(estimator.prior)} | options
+        fits[label] = {"model": estimator.model.arguments(), "prior": _prior(estimator.prior)} | options
     # Replicates that start alike share one object, which need be read only once.
     distinct = {id(start): start for start in starts}.values()
     return {
         "seed": scenario.seed,
         "num_replicates": len(starts),
-        "model": scenario.model._arguments(),
+        "model": scenario.model.arguments(),
         "coef": "prior" if scenario.coef is None else scenario.truth(starts[0], 0),
         "prior": _prior(scenario.prior),
         "steps": scenario.steps,

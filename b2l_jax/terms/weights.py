@@ -17,16 +17,20 @@ Value = Float[Array, "*row chain"]
 
 # In place of a count, it makes a step of 0.
 SKIPPED = -1
+# Polynomials of this degree give six digits on the ranges below.
+SERIES_DEGREE = 4
+# Between this exponent and 0, `exp(x) - 1` would lose digits.
+NEAR_ZERO = -0.5
 
 
 def _series(function: Callable[[np.ndarray], np.ndarray], low: float, high: float) -> np.ndarray:
-    fitted = np.polynomial.Chebyshev.interpolate(function, 4, [low, high])
+    fitted = np.polynomial.Chebyshev.interpolate(function, SERIES_DEGREE, [low, high])
     return fitted.convert(kind=np.polynomial.Polynomial).coef.astype(np.float32)
 
 
-# To six digits: (exp(x) - 1) / x, and (2 ** x - 1) / x for a fixed-point x between 0 and 1.
+# (exp(x) - 1) / x, and (2 ** x - 1) / x for a fixed-point x between 0 and 1.
 _LOG_UNIT = np.log(2) / 2**MANTISSA_BITS
-_EXPREL = _series(exprel, -0.5, 0)
+_EXPREL = _series(exprel, NEAR_ZERO, 0)
 _EXP2REL = _series(lambda x: _LOG_UNIT * exprel(_LOG_UNIT * x), 0, 2**MANTISSA_BITS)
 
 
@@ -60,10 +64,15 @@ class Geometric:
 
     def total(self, count: Count, decays: Decays) -> Value:
         x = decays.log_ratio[self.slot] * _real(count)
-        # This is `expm1` at less cost. Near 0, a difference from 1 would lose its digits.
-        return -decays.scale[self.slot] * jnp.where(x > -0.5, x * _polynomial(_EXPREL, x), jnp.exp(x) - 1)
+        # This is `expm1` at less cost.
+        return -decays.scale[self.slot] * jnp.where(
+            x > NEAR_ZERO, x * _polynomial(_EXPREL, x), jnp.exp(x) - 1
+        )
 
     def step(self, count: Count, decays: Decays) -> Value:
+        if decays.fixed_log2_ratio is None or decays.last_count is None:
+            power = jnp.exp(decays.log_ratio[self.slot] * jnp.maximum(_real(count), 0))
+            return _unless_skipped(count, power)
         # Read without its sign, SKIPPED is past the last count.
         count = jnp.minimum(count.astype(jnp.int32).astype(jnp.uint32), decays.last_count[self.slot])
         return _exp2(count.astype(jnp.int32) * decays.fixed_log2_ratio[self.slot])

@@ -96,9 +96,7 @@ def test_an_estimated_decay():
     fit = tiny.fit(model, b2l.Panel.from_arrays(y))
     assert list(fit.summary().loc["interaction"].index) == ["edges", "gwesp", "decay(gwesp)"]
     assert fit.methods.method.item() == "exchange"
-    assert_moments(
-        fit._draws()["interaction"], fit.summary().ess.values, *_moments(table[:, :3], table[:, 3])
-    )
+    assert_moments(fit.draws["interaction"], fit.summary().ess.values, *_moments(table[:, :3], table[:, 3]))
 
 
 @pytest.mark.slow
@@ -116,9 +114,7 @@ def test_a_prior_that_ties_components_together(method):
     (points, first), (_, second) = (_grid(PARTS[name], axis, axis) for name in fit.model.formulas)
     pairs = np.c_[points.repeat(len(points), 0), np.tile(points, (len(points), 1))]
     density = np.add.outer(first, second).ravel() + stats.multivariate_normal(cov=cov).logpdf(pairs)
-    assert_moments(
-        np.hstack(list(fit._draws().values())), fit.summary().ess.values, *_moments(pairs, density)
-    )
+    assert_moments(np.hstack(list(fit.draws.values())), fit.summary().ess.values, *_moments(pairs, density))
 
 
 @pytest.mark.slow
@@ -127,7 +123,7 @@ def test_a_bounded_prior(method):
     model = b2l.Model(sign={"persistence": LAYERS["sign"]})
     fit = tiny.fit(model, prior={"edges": PRIOR, "gwesf_pos": dist.Uniform(0.5, 2.5)}, method=method)
     points, values = _grid(PARTS["sign_persistence"], np.linspace(-6, 6, 121), np.arange(0.505, 2.5, 0.01))
-    draws = fit._draws()["sign_persistence"]
+    draws = fit.draws["sign_persistence"]
     assert draws[:, 1].min() >= 0.5
     assert_moments(
         draws, fit.summary().ess.values, *_moments(points, values + stats.norm.logpdf(points[:, 0], 0, SD))

@@ -6,7 +6,8 @@ from numpyro import distributions as dist
 
 import b2l_jax as b2l
 from b2l_jax.demo import EXAMPLE_MODEL
-from b2l_jax.inference import checks, surfaces
+from b2l_jax.inference.checks import identification
+from b2l_jax.inference.surface import build
 from tests import exact
 from tests.inference import tiny
 from tests.inference.tiny import codes
@@ -97,7 +98,7 @@ def test_a_component_without_free_dyads_returns_its_prior(method):
     fit = warned("unidentified", b2l.fit, model, same, method=method, progress=False)
     assert "no free dyads" in only(fit.findings, "unidentified").message
     tiny.assert_moments(
-        fit._draws()["sign_formation"], fit.summary().ess.values, np.array([-1, 0]), np.array([5, 5])
+        fit.draws["sign_formation"], fit.summary().ess.values, np.array([-1, 0]), np.array([5, 5])
     )
 
 
@@ -115,8 +116,8 @@ def test_separation():
 
 def test_far_networks_do_not_hide_the_near_ones_that_pass_the_data():
     near, far = np.r_[np.eye(2), -np.eye(2)], [[-3e4, -1e4], [-1e4, -3e4]]
-    assert not checks._unbounded(np.r_[near, far]).any()
-    assert checks._unbounded(np.r_[near[1:], far]).tolist() == [True, False]
+    assert not identification._unbounded(np.r_[near, far]).any()
+    assert identification._unbounded(np.r_[near[1:], far]).tolist() == [True, False]
 
 
 def test_no_separation_where_only_several_dyads_together_can_pass_the_data():
@@ -146,7 +147,7 @@ def test_surface_inaccurate_away_from_its_replicas():
 
 def test_surface_inaccurate_where_the_work_ends_before_the_chains_mix(monkeypatch):
     # The two ties of a pair hold each other in place for hundreds of sweeps.
-    monkeypatch.setattr(surfaces, "MAX_SWEEPS", 64)
+    monkeypatch.setattr(build, "MAX_SWEEPS", 64)
     model = b2l.Model(interaction="edges + offset(mutual, 9)", dynamics="static")
     panel = b2l.Panel.from_arrays(exact.random_panel(1, 20, density=0.5), directed=True)
     found = warned("surface_inaccurate", b2l.likelihood, model, panel)["interaction"].findings
@@ -155,7 +156,7 @@ def test_surface_inaccurate_where_the_work_ends_before_the_chains_mix(monkeypatc
 
 @pytest.mark.slow
 def test_auto_turns_to_exchange_where_the_surface_cannot_be_trusted(monkeypatch):
-    monkeypatch.setattr(surfaces.Surfaces, "trusted", False)
+    monkeypatch.setattr(build.SimulatedPosterior, "trusted", False)
     model = b2l.Model(sign={"persistence": tiny.LAYERS["sign"]})
     fit = tiny.fit(model)
     assert fit.methods.loc["sign_persistence", ["method", "reason"]].tolist() == [
@@ -176,7 +177,7 @@ def test_twelve_terms_from_a_cold_start():
     model = b2l.Model(sign={"persistence": formula})
     fit = tiny.quietly(b2l.fit, model, EXAMPLE, progress=False)
     assert fit.methods.method.item() == "surface" and len(fit.summary()) == 12
-    draws = fit._draws()["sign_persistence"][::4]
+    draws = fit.draws["sign_persistence"][::4]
     simulated = b2l.simulate_statistics(model, EXAMPLE, {"sign_persistence": draws}, len(draws), 40)
     observed = b2l.statistics(model, EXAMPLE)["sign_persistence"].values.sum(0)
     # The gradient of the log posterior has mean 0 under the posterior.

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from b2l_jax.inference.loglik import LogLikelihood
+from b2l_jax.sampling.loglik import LogLikelihood
 
 
 def test_values_and_two_derivatives_agree_under_vmap():

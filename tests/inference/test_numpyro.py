@@ -12,7 +12,7 @@ import numpyro
 import pytest
 from numpyro import distributions as dist
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO
+from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoMultivariateNormal
 
 import b2l_jax as b2l
@@ -112,3 +112,63 @@ def test_the_kernel_names_a_missing_site():
     kernel = b2l.ExchangeKernel(MODEL, tiny.PANEL, lambda: numpyro.sample("theta", dist.Normal()))
     with pytest.raises(b2l.ModelError, match="needs a site 'sign_formation'"):
         MCMC(kernel, num_warmup=1, num_samples=1, progress_bar=False).run(jax.random.key(0))
+
+
+def observing(surface):
+    def model(y=None):
+        return numpyro.sample("y", surface.distribution(prior()), obs=y)
+
+    return model
+
+
+def test_the_distribution_gives_the_posterior_and_predictive_networks():
+    surface, part = b2l.likelihood(MODEL, tiny.PANEL, tiny.PRIOR)[NAME], tiny.PARTS[NAME]
+    component = b2l.components(MODEL, tiny.PANEL)[NAME]
+    mcmc = MCMC(NUTS(observing(surface)), num_warmup=300, num_samples=2000, progress_bar=False)
+    mcmc.run(jax.random.key(0), component.observed)
+    assert_exact(mcmc.get_samples(True)[NAME], extra_error=0.04)
+    theta, count = np.array([0.3, 0.5]), 2000
+    networks = Predictive(observing(surface), {NAME: np.tile(theta, (count, 1))}, parallel=True)(
+        jax.random.key(1)
+    )["y"]
+    totals, (mean, cov) = (
+        sum(part.measure(t, np.asarray(networks[:, t])) for t in range(3)),
+        part.moments(theta),
+    )
+    tiny.assert_moments(totals, np.full(2, count), mean, np.sqrt(np.diag(cov)))
+
+
+def test_the_log_prob_of_other_networks_in_batches():
+    surface, part = b2l.likelihood(MODEL, tiny.PANEL, tiny.PRIOR)[NAME], tiny.PARTS[NAME]
+    thetas, observed = np.array([[0.1, 0.3], [-0.4, 0.6]]), np.stack([step.network for step in part.steps])
+    networks = surface.distribution(thetas)
+    y = np.asarray(networks.sample(jax.random.key(0), (5,)))
+    assert y.shape == (5, 2, 3, 6, 6) and networks.support(y).all()
+    gains = ((sum(part.measure(t, y[:, :, t]) for t in range(3)) - part.observed.sum(0)) * thetas).sum(2)
+    of_data = networks.log_prob(observed)
+    np.testing.assert_allclose(of_data, list(map(surface, thetas)), atol=1e-5)
+    np.testing.assert_allclose(jax.jit(lambda d, y: d.log_prob(y))(networks, y) - of_data, gains, atol=1e-4)
+    assert np.isneginf(networks.log_prob(-observed)).all()
+
+
+@pytest.mark.slow
+def test_a_short_numpyro_model_gives_the_senates_reference(senate, senate_reference):
+    name, model = "sign_persistence", b2l.Model(sign={"persistence": senate_reference["sign"]})
+    surface, component = b2l.likelihood(model, senate[1])[name], b2l.components(model, senate[1])[name]
+
+    def signs(y=None):
+        theta = numpyro.sample("theta", dist.Normal(-np.eye(6)[0], 5).to_event(1))
+        numpyro.sample("y", surface.distribution(theta), obs=y)
+
+    nuts = NUTS(signs, dense_mass=True, init_strategy=init_to_value(values={"theta": surface.centre}))
+    mcmc = MCMC(nuts, num_warmup=500, num_samples=3000, progress_bar=False)
+    mcmc.run(jax.random.key(0), component.observed)
+    draws, wanted = np.asarray(mcmc.get_samples()["theta"]), senate_reference["components"][name]
+    np.testing.assert_array_less(abs(draws.mean(0) - wanted["mean"]) / wanted["sd"], 0.2)
+    np.testing.assert_allclose(draws.std(0), wanted["sd"], rtol=0.15)
+    assert surface.check(draws) == []
+    networks = Predictive(signs, {"theta": draws[::94]}, parallel=True)(jax.random.key(1))["y"]
+    # The posterior predictive distribution of a fitted statistic is centred on the observed one.
+    totals = jax.vmap(component.statistics)(networks).sum(1)
+    gap = abs(totals.mean(0) - component.statistics(component.observed).sum(0))
+    np.testing.assert_array_less(gap, tiny.Z * totals.std(0) / np.sqrt(len(totals)))

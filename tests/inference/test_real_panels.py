@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import b2l_jax as b2l
-from b2l_jax.inference import checks
 from b2l_jax.inference.block import blocks_of
+from b2l_jax.inference.checks.identification import screen
 from benchmarks import common
 from tests.inference import tiny
 
@@ -42,7 +42,7 @@ def test_the_house_is_separated_by_its_lagged_signs_and_not_without_them(senate_
 
     def findings(formula):
         (block,) = blocks_of(b2l.Model(sign={"persistence": formula}), panel, None)
-        return checks.screen(block, np.random.default_rng(0))[1]
+        return screen(block, np.random.default_rng(0))[1]
 
     # No change of one tie raises gwesf_pos here, but changes of several do.
     assert findings(senate_reference["sign"]) == []

@@ -8,11 +8,12 @@ import time
 from pathlib import Path
 
 import arviz
+import jax
 import numpy as np
 import pytest
 
 import b2l_jax as b2l
-from b2l_jax.inference import population
+from b2l_jax.inference.exchange import population
 from tests import exact
 from tests.inference import tiny
 
@@ -22,7 +23,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def draws(fit):
-    return np.hstack(list(fit._draws().values()))
+    return np.hstack(list(fit.draws.values()))
 
 
 def spawn(code):
@@ -114,18 +115,18 @@ def test_ctrl_c_keeps_what_was_drawn(monkeypatch, request):
     # A shell starts background jobs with Ctrl-C ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
-    whole, step = tiny.fit(MODEL, **SHORT), population.exchange.step
+    whole, step = tiny.fit(MODEL, **SHORT), population.adaptation.advance
 
-    def interrupted(block, plan, state):
-        if state.step == 101 and block.name == "sign_formation":
+    def interrupted(block, settings, state, stop):
+        if state.step == SHORT["num_warmup"] + 64 and block.name == "sign_formation":
             os.kill(os.getpid(), signal.SIGINT)
             time.sleep(0.5)
-        return step(block, plan, state)
+        return step(block, settings, state, stop)
 
-    monkeypatch.setattr(population.exchange, "step", interrupted)
-    with pytest.warns(b2l.FitWarning, match="stopped after 40 draws"):
+    monkeypatch.setattr(population.adaptation, "advance", interrupted)
+    with pytest.warns(b2l.FitWarning, match="stopped after 64 draws"):
         kept = tiny.fit(MODEL, **SHORT).idata.posterior["sign_persistence"]
-    np.testing.assert_array_equal(kept, whole.idata.posterior["sign_persistence"][:, :40])
+    np.testing.assert_array_equal(kept, whole.idata.posterior["sign_persistence"][:, :64])
 
 
 @pytest.mark.parametrize(
@@ -136,7 +137,9 @@ def test_ctrl_c_keeps_what_was_drawn(monkeypatch, request):
         ({"seed": -1}, "seed must be"),
         ({"aux_sweeps": "many"}, "unless 'auto'"),
         ({"method": "surface", "aux_sweeps": 5}, "no auxiliary runs"),
-        ({"checkpoint": "run.npz"}, "Only exchange"),
+        ({"device": "gpu:7"}, "no device 'gpu:7'"),
+        ({"seed": jax.random.split(jax.random.key(0))}, "one JAX key"),
+        ({"checkpoint": "run.npz", "method": "surface"}, "Only exchange"),
         ({"model": b2l.Model(sign="offset(edges, 1)")}, "nothing to estimate"),
         ({"model": b2l.Model(sign="gwesp(0.5, fixed=False)"), "method": "surface"}, "estimates a decay"),
         ({"model": tiny.PANEL, "panel": MODEL}, "Expected a Model"),

@@ -46,4 +46,4 @@ def assert_exact(result, parts, mean=0.0, sd=SD):
     assert list(parts) == list(result.model.formulas)
     for name, part in parts.items():
         truth = part.posterior(mean, sd)
-        assert_moments(result._draws()[name], result.summary().loc[name, "ess"].values, truth.mean, truth.sd)
+        assert_moments(result.draws[name], result.summary().loc[name, "ess"].values, truth.mean, truth.sd)

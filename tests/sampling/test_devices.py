@@ -1,16 +1,15 @@
-"""Draws depend on the seed alone, compiled code is reused, and the sweep lowers for a GPU."""
+"""Draws depend on the seed alone, and compiled code is reused."""
 
 import os
 import subprocess
 import sys
-from functools import partial
 
 import jax
 import numpy as np
 import pytest
 
 import b2l_jax as b2l
-from b2l_jax.sampling import devices, sweep
+from b2l_jax.sampling import jobs
 from tests import exact
 from tests.sampling.compilations import compilations
 from tests.terms.checks import assert_records, paired
@@ -80,33 +79,6 @@ def test_a_run_continues_from_where_the_last_ended():
     np.testing.assert_array_equal(sampler.networks_of(still, 0), sampler.networks_of(first, 0))
 
 
-def test_the_sweep_lowers_for_cuda():
-    y, formula = exact.random_panel(1, 5, directed=True), "edges + isolates + gwesm(0.5)"
-    sampler, _ = paired(y, joint=formula, dynamics="static")["joint"]
-
-    class Caught(Exception):
-        pass
-
-    def catch(jobs):
-        raise Caught(jobs[0])
-
-    token = devices.runner.set(catch)
-    try:
-        with pytest.raises(Caught) as caught:
-            sampler.run(np.zeros((1, 3)), np.random.default_rng(0))
-    finally:
-        devices.runner.reset(token)
-    kernel, schedule, network, chains, seed = caught.value.args[0]
-    calls = [
-        (sweep.run, (schedule, network, chains, seed)),
-        (sweep.observe, (network, jax.tree.map(lambda leaf: leaf[:, :1], chains.decays))),
-    ]
-    for function, arguments in calls:
-        exported = jax.export.export(jax.jit(partial(function, kernel)), platforms=["cuda"])(*arguments)
-        assert exported.platforms == ("cuda",)
-        assert "stablehlo.while" in exported.mlir_module()
-
-
 def test_dyads_with_few_partners_get_a_narrow_loop_that_changes_nothing():
     y = exact.random_panel(2, 60, density=0.25)
     y[:, :2, 2:] = y[:, 2:, :2] = 1
@@ -122,10 +94,10 @@ def test_dyads_with_few_partners_get_a_narrow_loop_that_changes_nothing():
     assert (sampler.state_counts(pulled) == [0, sampler.num_free]).all()
 
     alone = sampler.run(coef, np.random.default_rng(0), 3)
-    token = devices.runner.set(devices.run_stacked)
+    token = jobs.runner.set(jobs.run_stacked)
     try:
         stacked = sampler.run(coef, np.random.default_rng(0), 3)
     finally:
-        devices.runner.reset(token)
+        jobs.runner.reset(token)
     for transition in (0, 1):
         np.testing.assert_array_equal(*(sampler.networks_of(run, transition) for run in (alone, stacked)))

@@ -9,8 +9,7 @@ from scipy.stats import binom
 
 import b2l_jax as b2l
 from b2l_jax.analysis.simulation import continuations
-from b2l_jax.sampling import devices
-from b2l_jax.studies import replicates
+from b2l_jax.studies import replicates, stacking
 from b2l_jax.studies.records import RANK_DRAWS, posterior_numbers
 from b2l_jax.studies.result import uniformity
 from tests.sampling.compilations import compilations
@@ -75,9 +74,9 @@ def test_batches_run_under_vmap_compile_once_and_change_nothing(monkeypatch):
         "surface": {"model": b2l.Model(interaction={"formation": "edges + gwesp(0.2)"}), "method": "mle"},
         "exchange": {"method": "exchange", "num_warmup": 5, "num_samples": 5},
     }
-    stacks, run_stacked = [], devices.run_stacked
+    stacks, run_stacked = [], stacking.run_stacked
     monkeypatch.setattr(
-        devices, "run_stacked", lambda jobs, size: stacks.append(jobs) or run_stacked(jobs, size)
+        stacking, "run_stacked", lambda jobs, size: stacks.append(jobs) or run_stacked(jobs, size)
     )
     with compilations() as seen:
         batched = small_study(fits=fits, num_replicates=5, batch_size=3)
@@ -118,7 +117,7 @@ def test_an_error_in_a_stack_reaches_every_fit_in_it(monkeypatch):
     def fail(jobs, size):
         raise MemoryError("too large")
 
-    monkeypatch.setattr(devices, "run_stacked", fail)
+    monkeypatch.setattr(stacking, "run_stacked", fail)
     with pytest.warns(b2l.FitWarning, match="6 with MemoryError"):
         result = small_study(fits={"exchange": {"method": "exchange"}}, batch_size=4)
     assert result.summary()["failed"].tolist() == [6]

@@ -12,11 +12,11 @@ from b2l_jax.analysis.goodness import SUM, GoodnessOfFit
 from b2l_jax.analysis.plot.style import BLUE, estimated, grid, label_rows, legend, literal, look
 from b2l_jax.data.labels import positions
 from b2l_jax.errors import ModelError
-from b2l_jax.inference.auxiliary import length_effect
+from b2l_jax.inference.checks.aux_length import length_effect
 from b2l_jax.model.components import cut
 from b2l_jax.results.fit import Fit
 from b2l_jax.runtime.arguments import whole
-from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.sampling.sampler import Sampler
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ def structure(result: GoodnessOfFit, transition: Hashable = SUM) -> Figure:
     return figure
 
 
-def aux_length(fit: Fit, component: str | None = None, longest: int = 64, seed: int = 0) -> Figure:
+def aux_length(fit: Fit, component: str | None = None, longest: int = 64, seed: Seed = 0) -> Figure:
     """Draw what each length of exchange's auxiliary runs would do to the posterior means and sds.
 
     The bias is estimated to first order, by simulating at the fit's draws. Bands are two Monte Carlo
@@ -102,9 +102,7 @@ def aux_length(fit: Fit, component: str | None = None, longest: int = 64, seed: 
     whole("longest", longest, 2)
     figure, axes = grid(2 * len(names), 2, 5.5, 2.6)
     for name, means, sds in zip(names, axes[::2], axes[1::2], strict=True):
-        found = length_effect(
-            Sampler(components[name]), fit._draws()[name], generator(seed, name), 2 * longest
-        )
+        found = length_effect(Sampler(components[name]), fit.draws[name], generator(seed, name), 2 * longest)
         curves = [(means, found.shift, found.shift_error, 0), (sds, found.sd_ratio, found.sd_error, 1)]
         for ax, values, errors, unbiased in curves:
             for at, term in enumerate(chosen[name]):

@@ -22,7 +22,7 @@ def coefficients(fit: Fit) -> Figure:
     """Draw the posterior means with 50% and 95% intervals: a row of panels for each layer, and formation
     beside persistence on one scale.
     """
-    terms, draws = estimated(fit), fit._draws()
+    terms, draws = estimated(fit), fit.draws
     layers: dict[str, list[str]] = {}
     for name in terms:
         layers.setdefault(name.partition("_")[0], []).extend(terms[name])
@@ -57,7 +57,7 @@ def traces(fit: Fit, component: str | None = None) -> Figure:
     ]
     figure, axes = grid(2 * len(rows), 2, 5, 1.3)
     for trace, decay, (name, at, term) in zip(axes[::2], axes[1::2], rows, strict=True):
-        draws = fit._groups["posterior"][name].values[..., at]
+        draws = fit.groups["posterior"][name].values[..., at]
         for chain, color in zip(draws[:MAX_TRACES], COLORS, strict=False):
             trace.plot(chain, color=color, linewidth=0.5, alpha=0.8)
         trace.set_title(f"{name}: {literal(term)}", fontsize=9, loc="left")

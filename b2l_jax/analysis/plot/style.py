@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -39,7 +40,7 @@ def grid(count: int, columns: int, width: float, height: float) -> tuple[Figure,
     import matplotlib.pyplot as plt
 
     columns = min(count, columns)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     figure = plt.figure(figsize=(max(width * columns, 5), height * rows + 0.6))
     figure.set_layout_engine("constrained", h_pad=0.09, w_pad=0.06)
     axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
@@ -71,7 +72,7 @@ def label_rows(ax: Axes, labels: Sequence[Any]) -> None:
 def estimated(fit: Fit, component: str | None = None) -> dict[str, list[str]]:
     """The terms of every component that has any, or of the one chosen."""
     check_fit(fit)
-    terms = {name: fit._groups["posterior"][f"{name}_term"].values.tolist() for name in fit.model.formulas}
+    terms = {name: fit.groups["posterior"][f"{name}_term"].values.tolist() for name in fit.model.formulas}
     terms = {name: found for name, found in terms.items() if found}
     if component is not None and component not in terms:
         raise ModelError(f"The fit has no coefficients of {component!r}. {choices(component, terms)}")

@@ -12,7 +12,7 @@ from b2l_jax.data import Panel
 from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.data.labels import natural, text
 from b2l_jax.errors import DataError, choices
-from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.seeds import Seed, generator
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +26,7 @@ MAX_LEVELS = 2 * len(COLORS)
 MAX_NAMED_NODES = 40
 
 
-def networks(panel: Panel, color: str | None = None, seed: int = 0) -> Figure:
+def networks(panel: Panel, color: str | None = None, seed: Seed = 0) -> Figure:
     """Draw each wave, with every node in the same place throughout.
 
     Positive ties, which pull nodes together, are solid blue. Negative ties are dashed orange.
@@ -114,7 +114,7 @@ def _mean_ties(panel: Panel) -> Float[np.ndarray, "node node"]:
     return (mean + mean.T) / 2
 
 
-def _layout(panel: Panel, seed: int) -> Float[np.ndarray, "node 2"]:
+def _layout(panel: Panel, seed: Seed) -> Float[np.ndarray, "node 2"]:
     """Places that keep friends close and foes apart, found by stress majorisation."""
     from scipy.spatial.distance import cdist
 

@@ -1,48 +1,37 @@
 """Chains at fixed coefficients that trade networks, and what they record."""
 
 import numpy as np
-from jaxtyping import Float
-from scipy.linalg import eigh
 
 from b2l_jax.inference.block import Block
-from b2l_jax.inference.loglik import Points, Posterior
-from b2l_jax.inference.pooling import HALVES, Pool
-from b2l_jax.sampling.sampler import BATCH, Run
+from b2l_jax.inference.checks.mixing import BURNT_IN, Records, memory
+from b2l_jax.inference.posterior import Posterior
+from b2l_jax.inference.surface.importance import Weighted
+from b2l_jax.inference.surface.mbar import HALVES, Pool
+from b2l_jax.runtime import devices
+from b2l_jax.sampling.sampler import Run
 
-NUM_REPLICAS = HALVES * BATCH
+# The records of each replica. Past the larger number they are thinned, as pooling would outlast the sweeps.
 FIRST_RECORDS, MAX_RECORDS = 64, 512
+# Replicas are spread this much wider than the posterior, to cover its tails. With more terms than these,
+# they barely overlap as it is.
+SPREAD, FEW_TERMS = 1.15, 8
 
-Records = Float[np.ndarray, "transition record replica term"]
 
-
-def memory(records: Records) -> float:
-    """About four times the slowest statistic's autocorrelation time, as a share of the run.
-
-    It is the variance of the gap between a chain's two halves over that within them. It is small where
-    the chains forget quickly, and near 4 where they only drift.
-    """
-    first, second = np.split(records, 2, axis=1)
-    gaps = (second.mean(1) - first.mean(1)).reshape(-1, records.shape[3])
-    within = np.concatenate([half - half.mean(1, keepdims=True) for half in (first, second)]).reshape(
-        -1, gaps.shape[1]
-    )
-    # The floor keeps statistics that hardly ever change, and so hardly matter, from deciding.
-    floor = np.diag(0.01 + 1e-6 * within.var(0))
-    return float(
-        eigh(gaps.T @ gaps / len(gaps), within.T @ within / len(within) + floor, eigvals_only=True)[-1]
-    )
+def num_replicas() -> int:
+    """Each half is one batch, as networks are traded within a batch."""
+    return HALVES * devices.batch_width()
 
 
 class Replicas:
     """The replicas of one block. They start at the data, or with the networks of `earlier` ones."""
 
     def __init__(
-        self, block: Block, points: Points, rng: np.random.Generator, earlier: "Replicas | None" = None
+        self, block: Block, guess: Weighted, rng: np.random.Generator, earlier: "Replicas | None" = None
     ):
-        self.block, self.rng = block, rng
-        # A little wider than the posterior, unless there are so many terms that they barely overlap.
-        centre = points.mean(0)
-        self.points = block.split(centre + (points - centre) * (1.15 if block.prior.size <= 8 else 1.0))
+        self.block, self.rng, self.placed = block, rng, guess.moments
+        points = guess.resample(num_replicas(), rng)
+        centre, spread = points.mean(0), SPREAD if block.prior.size <= FEW_TERMS else 1.0
+        self.points = block.split(centre + (points - centre) * spread)
         self.runs: dict[str, Run] = dict(earlier.runs) if earlier else {}
         self.records: dict[str, Records] = {}
         self.num_records, self.thin = 0, 1
@@ -63,7 +52,7 @@ class Replicas:
         count = min(length, FIRST_RECORDS // 2)
         records = self.advance(count, length // count, swap=False)
         self.records = {name: own[:, count // 4 :] for name, own in records.items()}
-        return max(map(memory, records.values())) < 2
+        return max(map(memory, records.values())) < BURNT_IN
 
     def record(self, length: int) -> None:
         self.num_records = min(length, FIRST_RECORDS)

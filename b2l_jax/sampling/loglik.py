@@ -4,8 +4,6 @@ A group `g` is a dyad and `i` its states for a pseudo-likelihood, which is exact
 A group is a transition and `i` its simulated networks for a surface.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +13,16 @@ from jax import lax
 from jaxtyping import Array, Float
 from scipy.special import logsumexp, softmax
 
-from b2l_jax.model.priors import Prior
-from b2l_jax.sampling.sampler import Sampler
-
 Vector = Float[np.ndarray, " term"]
 Matrix = Float[np.ndarray, "term term"]
 Points = Float[np.ndarray, "point term"]
+
+# Exponents are worked out so many at a time, which keeps them in the processor's cache.
+EXPONENTS_AT_A_TIME = 2**18
+# Weights below this count as this. It is far under a float32's last digit, and keeps slow denormals away.
+LEAST_LOG_WEIGHT = -40
+# Dyads whose change statistics agree to so many decimals are counted together.
+DECIMALS = 7
 
 
 class Differentiable(NamedTuple):
@@ -78,7 +80,9 @@ class LogLikelihood(NamedTuple):
 
     def pieces(self, points: Points) -> list[Points]:
         """The points in groups whose exponents take little memory."""
-        return np.array_split(points, 1 + len(points) * self.log_weights.size // 2**21)
+        return np.array_split(
+            points, min(1 + len(points) * self.log_weights.size // EXPONENTS_AT_A_TIME, max(len(points), 1))
+        )
 
     def values(self, points: Points) -> Float[np.ndarray, " point"]:
         totals = []
@@ -110,90 +114,18 @@ class LogLikelihood(NamedTuple):
 
 
 def relative_weights(exponents: Float[np.ndarray, "*group item"]) -> tuple[np.ndarray, np.ndarray]:
-    """`exp(exponents - top)` and `top`, in place. The floor keeps slow denormal numbers away."""
+    """`exp(exponents - top)` and `top`, in place."""
     top = exponents.max(-1, keepdims=True)
     exponents -= top
-    return np.exp(np.maximum(exponents, -40, out=exponents), out=exponents), top[..., 0]
+    return np.exp(np.maximum(exponents, LEAST_LOG_WEIGHT, out=exponents), out=exponents), top[..., 0]
 
 
-def pseudo_likelihood(sampler: Sampler, dependence: float = 1.0) -> LogLikelihood:
-    """The product of each free dyad's probability given the rest. Like dyads are counted together."""
-    changes = sampler.changes
+def of_dyads(changes: Float[np.ndarray, "dyad state term+2"], dependence: float = 1.0) -> LogLikelihood:
+    """The likelihood of independent dyads with these changes. `dependence` weights the last offsets."""
     if not len(changes):
         changes = np.zeros((1, 1, changes.shape[2]))
-    flat = np.ascontiguousarray(changes.reshape(len(changes), -1).round(7) + 0.0)
+    flat = np.ascontiguousarray(changes.reshape(len(changes), -1).round(DECIMALS) + 0.0)
     _, first, counts = np.unique(flat.view(f"V{flat[0].nbytes}"), return_index=True, return_counts=True)
     rows = changes[first]
     offsets = rows[..., -2] + dependence * rows[..., -1]
     return LogLikelihood(rows[..., :-2].mT.copy(), offsets, counts.astype(float), np.zeros(rows.shape[2] - 2))
-
-
-class Normal(NamedTuple):
-    """A guess at a posterior."""
-
-    mean: Vector
-    cov: Matrix
-
-    @property
-    def sd(self) -> Vector:
-        return np.sqrt(np.diag(self.cov))
-
-    @property
-    def root(self) -> Matrix:
-        values, vectors = np.linalg.eigh(self.cov / np.outer(self.sd, self.sd))
-        return self.sd[:, None] * vectors * np.sqrt(np.maximum(values, 1e-12))
-
-    def sample(self, count: int, rng: np.random.Generator) -> Points:
-        return self.mean + rng.standard_normal((count, len(self.mean))) @ self.root.T
-
-    def standardise(self, points: Points) -> Points:
-        return np.linalg.solve(self.root, (points - self.mean).T).T
-
-    @classmethod
-    def of(cls, points: Points, weights: np.ndarray | None = None) -> "Normal":
-        return cls(np.average(points, 0, weights), np.atleast_2d(np.cov(points.T, aweights=weights, ddof=0)))
-
-
-@dataclass(frozen=True)
-class Posterior:
-    """A block's prior times a log-likelihood for each of its components."""
-
-    prior: Prior
-    parts: Mapping[str, LogLikelihood]
-
-    def log_prob(self, points: Points) -> Float[np.ndarray, " point"]:
-        values = [part.values(points[:, self.prior.slices[name]]) for name, part in self.parts.items()]
-        return self.prior.log_prob(points) + sum(values)
-
-    def derivatives(self, theta: Vector, anchor: Normal | None = None) -> tuple[float, Vector, Matrix]:
-        """As for a log-likelihood, with a normal in place of the prior, and times `anchor`."""
-        value, gradient, information = 0.0, np.zeros(len(theta)), np.zeros((len(theta),) * 2)
-        for mean, cov in [self.prior.moments, *([anchor] if anchor else [])]:
-            precision = np.linalg.inv(cov)
-            value -= 0.5 * (theta - mean) @ precision @ (theta - mean)
-            gradient -= precision @ (theta - mean)
-            information += precision
-        for name, part in self.parts.items():
-            at = self.prior.slices[name]
-            own = part.derivatives(theta[at])
-            value += own[0]
-            gradient[at] += own[1]
-            information[at, at] += own[2]
-        return value, gradient, information
-
-    def laplace(self, start: Vector, anchor: Normal | None = None) -> Normal:
-        """The mode and the curvature there, by Newton's method with step halving."""
-        theta, (value, gradient, information) = start, self.derivatives(start, anchor)
-        for _ in range(100):
-            step = np.linalg.solve(information, gradient)
-            if step @ gradient < 1e-8:
-                break
-            for _ in range(60):
-                trial = self.derivatives(theta + step, anchor)
-                if trial[0] >= value + 0.1 * step @ gradient:
-                    break
-                step = step / 2
-            else:
-                break
-            theta, (value, gradient, information) = theta + step, trial
-        return Normal(theta, np.linalg.inv(information))

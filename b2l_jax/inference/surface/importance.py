@@ -6,11 +6,26 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
-from scipy import stats
-from scipy.special import softmax
+from scipy.special import gammaln, softmax
 
-from b2l_jax.inference.loglik import Normal, Points, Posterior
-from b2l_jax.inference.pooling import BLOCKS, HALVES, Pool, standard_error
+from b2l_jax.inference.posterior import Normal, Posterior
+from b2l_jax.inference.surface.mbar import BLOCKS, HALVES, Pool, standard_error
+from b2l_jax.sampling.loglik import Points
+
+# The proposal's degrees of freedom, beyond the dimension. Its tails are then heavier than those of any
+# log-concave posterior, at little loss on a normal one.
+EXTRA_FREEDOM = 4
+# Enough points for a covariance: in all, and for each coefficient.
+LEAST_POINTS, POINTS_PER_TERM = 600, 40
+# The proposal adapts until this share of the points is effective, or it moves by under so many sds.
+GOOD_SHARE, STILL, MAX_ADAPTATIONS = 0.45, 0.3, 12
+# Weights are tempered by this factor until that share is effective.
+TEMPERING, LEAST_SHARE, MAX_TEMPERINGS = 0.7, 0.1, 30
+# This share of the last covariance is kept, so that a few heavy points cannot collapse the next.
+INERTIA = 0.1
+# A surface is unsupported where it rests on fewer effective records, which may be so at this share of the
+# posterior. So many points measure that share.
+MIN_SUPPORT, MAX_UNSUPPORTED, SUPPORT_POINTS = 8, 0.05, 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,36 +53,48 @@ class Weighted:
         return rng.permutation(self.points[np.minimum(ranks, len(self.points) - 1)])
 
 
+def log_proposal(guess: Normal, points: Points) -> Float[np.ndarray, " point"]:
+    """The log density of the t distribution around `guess` that `weigh` draws from."""
+    size = len(guess.mean)
+    freedom = EXTRA_FREEDOM + size
+    constant = gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * np.log(np.pi * freedom)
+    distances = (guess.standardise(points) ** 2).sum(1)
+    return constant - np.linalg.slogdet(guess.root)[1] - (freedom + size) / 2 * np.log1p(distances / freedom)
+
+
+def proposals(guess: Normal, count: int, rng: np.random.Generator) -> Points:
+    freedom = EXTRA_FREEDOM + len(guess.mean)
+    return guess.mean + (guess.sample(count, rng) - guess.mean) / np.sqrt(
+        rng.chisquare(freedom, (count, 1)) / freedom
+    )
+
+
 def weigh(posterior: Posterior, guess: Normal, count: int, rng: np.random.Generator) -> Weighted:
-    """Draw from a heavy-tailed version of `guess`, and weight the points."""
-    freedom = 4 + len(guess.mean)
-    standard = stats.multivariate_t(np.zeros(len(guess.mean)), df=freedom)
-    steps = standard.rvs(count // 2, random_state=rng).reshape(count // 2, -1)
-    steps = np.r_[steps, -steps]
-    points = guess.mean + steps @ guess.root.T
-    log_proposal = standard.logpdf(steps) - np.linalg.slogdet(guess.root)[1]
-    return Weighted(points, posterior.log_prob(points) - log_proposal)
+    """Draw from a heavy-tailed version of `guess`, in mirrored pairs, and weight the points."""
+    points = proposals(guess, count // 2, rng)
+    points = np.r_[points, 2 * guess.mean - points]
+    return Weighted(points, posterior.log_prob(points) - log_proposal(guess, points))
 
 
-def approximate(posterior: Posterior, guess: Normal, rng: np.random.Generator, count: int = 600) -> Weighted:
+def approximate(posterior: Posterior, guess: Normal, rng: np.random.Generator) -> Weighted:
     """Adapt the proposal until it fits. Tempered weights move it safely from a poor start."""
-    count = max(count, 40 * len(guess.mean))
+    count = max(LEAST_POINTS, POINTS_PER_TERM * len(guess.mean))
     guess = guess._replace(mean=posterior.prior.inside(guess.mean[None])[0])
-    for _ in range(12):
+    for _ in range(MAX_ADAPTATIONS):
         weighted = weigh(posterior, guess, count, rng)
         if np.isinf(weighted.log_ratios).all():
             guess = guess._replace(cov=guess.cov / 4)
             continue
-        if weighted.ess > 0.45 * count:
+        if weighted.ess > GOOD_SHARE * count:
             break
         tempered = weighted
-        for _ in range(30):
-            if tempered.ess > 0.1 * np.isfinite(weighted.log_ratios).sum():
+        for _ in range(MAX_TEMPERINGS):
+            if tempered.ess > LEAST_SHARE * np.isfinite(weighted.log_ratios).sum():
                 break
-            tempered = Weighted(weighted.points, tempered.log_ratios * 0.7)
+            tempered = Weighted(weighted.points, tempered.log_ratios * TEMPERING)
         moved = np.linalg.norm(guess.standardise(tempered.moments.mean[None]))
-        guess = Normal(tempered.moments.mean, 0.9 * tempered.moments.cov + 0.1 * guess.cov)
-        if tempered is weighted and moved < 0.3:
+        guess = Normal(tempered.moments.mean, (1 - INERTIA) * tempered.moments.cov + INERTIA * guess.cov)
+        if tempered is weighted and moved < STILL:
             break
     return weighted
 
@@ -81,16 +108,16 @@ class Accuracy:
     unsupported: float  # the share of the posterior where a surface rests on very few records
 
     def within(self, tolerance: float) -> bool:
-        return bool(max(self.mean_error.max(), self.sd_error.max()) <= tolerance and self.unsupported <= 0.05)
+        return bool(
+            max(self.mean_error.max(), self.sd_error.max()) <= tolerance
+            and self.unsupported <= MAX_UNSUPPORTED
+        )
 
     def described(self) -> str:
-        if self.unsupported > 0.05:
+        if self.unsupported > MAX_UNSUPPORTED:
             return f"the surface has too few simulated networks near {self.unsupported:.0%} of the draws."
         worst = max(self.mean_error.max(), self.sd_error.max())
         return f"the surface's error is up to {worst:.2f} posterior sds."
-
-
-MIN_SUPPORT = 8
 
 
 def variant_shifts(pools: Mapping[str, Pool], slices: Mapping[str, slice], points: Points) -> np.ndarray:
@@ -111,9 +138,11 @@ def accuracy(
     pools: Mapping[str, Pool], slices: Mapping[str, slice], weighted: Weighted, rng: np.random.Generator
 ) -> Accuracy:
     weights = softmax(weighted.log_ratios[:, None] + variant_shifts(pools, slices, weighted.points), axis=0).T
-    standard = (weighted.points - weighted.moments.mean) / np.maximum(weighted.moments.sd, 1e-300)
+    standard = (weighted.points - weighted.moments.mean) / weighted.moments.unit
     means = weights @ standard
     sds = np.sqrt(np.maximum(weights @ standard**2 - means**2, 0))
     return Accuracy(
-        standard_error(means), standard_error(sds), unsupported(pools, slices, weighted.resample(128, rng))
+        standard_error(means),
+        standard_error(sds),
+        unsupported(pools, slices, weighted.resample(SUPPORT_POINTS, rng)),
     )

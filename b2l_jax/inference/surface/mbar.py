@@ -10,10 +10,21 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from b2l_jax.inference.loglik import LogLikelihood, Points, relative_weights
+from b2l_jax.sampling.loglik import LogLikelihood, Points, relative_weights
 
 HALVES, STRETCHES = 2, 4
 BLOCKS = HALVES * STRETCHES
+# The solver ends when every replica claims its own number of records to within this share, which is far
+# below the records' noise. That takes a few steps, unless some replicas do not overlap.
+CLAIM_TOLERANCE, MAX_STEPS = 2e-3, 60
+# Levenberg's damping: where it starts, its range, and its factors after a good step and a bad one.
+FIRST_DAMPING, LEAST_DAMPING, MAX_DAMPING, EASING, STIFFENING = 1e-4, 1e-5, 1e3, 5, 10
+# A rise of the loss by less than this is float32's rounding.
+ROUNDING = 1e-2
+# Keeps a ratio of weights inside float32's range.
+MAX_LOG_RATIO = 30
+# The gap between the halves has an sd of two errors, and seldom passes 2.5 of those.
+GAP_IN_ERRORS = 5
 
 
 def _log_weights(
@@ -30,18 +41,22 @@ def _log_weights(
         return log_mixture.sum() + counts @ log_norm, shares / total[:, None], -log_mixture
 
     loss, shares, log_weights = evaluate(log_norm)
-    damping = 1e-4
-    for _ in range(60):
+    damping = FIRST_DAMPING
+    for _ in range(MAX_STEPS):
         claimed = shares.sum(0, dtype=float)
-        if abs(claimed / counts - 1).max() < 2e-3 or damping > 1e3:
+        if abs(claimed / counts - 1).max() < CLAIM_TOLERANCE or damping > MAX_DAMPING:
             break
         hessian = np.diag(claimed + damping * counts) - shares.T @ shares
         step = np.linalg.solve(hessian, claimed - counts)
         trial = evaluate(log_norm + step)
-        if trial[0] <= loss + 1e-2:
-            log_norm, (loss, shares, log_weights), damping = log_norm + step, trial, max(damping / 5, 1e-5)
+        if trial[0] <= loss + ROUNDING:
+            log_norm, (loss, shares, log_weights), damping = (
+                log_norm + step,
+                trial,
+                max(damping / EASING, LEAST_DAMPING),
+            )
         else:
-            damping *= 10
+            damping *= STIFFENING
     return log_weights, log_norm
 
 
@@ -98,7 +113,9 @@ class Pool:
                 used = counts > 0
                 log_weights, _ = _log_weights(exponents[used][:, keep], counts[used], log_norm[used])
                 log_ratio = log_weights - whole[keep]
-                ratio[keep, variant] = np.exp(np.clip(log_ratio - np.median(log_ratio), -30, 30))
+                ratio[keep, variant] = np.exp(
+                    np.clip(log_ratio - np.median(log_ratio), -MAX_LOG_RATIO, MAX_LOG_RATIO)
+                )
         return ratios
 
     def variants(self, points: Points) -> Float[np.ndarray, "point variant"]:
@@ -118,6 +135,5 @@ class Pool:
 def standard_error(estimates: Float[np.ndarray, "variant *shape"]) -> Float[np.ndarray, "*shape"]:
     """The error of the first of the estimates that `Pool.variants` led to."""
     jackknife = np.sqrt((BLOCKS - 1) * estimates[1 : 1 + BLOCKS].var(0))
-    # Stretches of a chain that hardly moves agree with each other. The halves then do not, by more
-    # than chance allows: their gap has an sd of two errors, and seldom passes 2.5 of those.
-    return np.maximum(jackknife, abs(estimates[-1] - estimates[-2]) / 5)
+    # Stretches of a chain that hardly moves agree with each other. The halves then do not.
+    return np.maximum(jackknife, abs(estimates[-1] - estimates[-2]) / GAP_IN_ERRORS)

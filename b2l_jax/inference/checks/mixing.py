@@ -1,15 +1,45 @@
 """How many sweeps a simulation needs to forget where it began."""
 
+import math
+
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import eigh
 
 from b2l_jax.findings import Finding, finding
-from b2l_jax.inference.replicas import memory
-from b2l_jax.sampling.sampler import BATCH, Run, Sampler
+from b2l_jax.sampling.sampler import NUM_PROBES, Run, Sampler
 
+# The values of `memory` at which a run is about three autocorrelation times long, and about two.
+SHORT_MEMORY, BURNT_IN = 1.2, 2.0
+# A floor on the variances keeps statistics that hardly ever change, and so hardly matter, from deciding.
+LEAST_VARIANCE, RELATIVE_FLOOR = 0.01, 1e-6
+# The records from which a run's memory is judged.
+NUM_RECORDS = 16
+# Twins that are still apart after the longest run are reported, as a simulation would take too long.
 SHORTEST, LONGEST = 2, 512
+# Twins may differ by so many errors, plus a steady but trifling share of an sd, plus rounding.
+ERRORS, TRIFLE, ROUNDING = 2.5, 0.02, 1e-3
 # A batch of chains cannot see a small gap, so a simulation runs this many times longer than the test did.
 MARGIN = 3
+
+Records = Float[np.ndarray, "transition record chain term"]
+
+
+def memory(records: Records) -> float:
+    """About four times the slowest statistic's autocorrelation time, as a share of the run.
+
+    It is the variance of the gap between a chain's two halves over that within them. It is small where
+    the chains forget quickly, and near 4 where they only drift.
+    """
+    first, second = np.split(records, 2, axis=1)
+    gaps = (second.mean(1) - first.mean(1)).reshape(-1, records.shape[3])
+    within = np.concatenate([half - half.mean(1, keepdims=True) for half in (first, second)]).reshape(
+        -1, gaps.shape[1]
+    )
+    floor = np.diag(LEAST_VARIANCE + RELATIVE_FLOOR * within.var(0))
+    return float(
+        eigh(gaps.T @ gaps / len(gaps), within.T @ within / len(within) + floor, eigvals_only=True)[-1]
+    )
 
 
 def measure_sweeps(
@@ -22,8 +52,8 @@ def measure_sweeps(
     design = sampler.design
     if design.is_dyad_independent or not sampler.num_free:
         return 1, []
-    coef = coef[np.linspace(0, len(coef) - 1, BATCH).astype(int)]
-    runs = [None, sampler.run(np.tile(design.start, (BATCH, 1)), rng, dependence=0.0)]
+    coef = coef[np.linspace(0, len(coef) - 1, NUM_PROBES).astype(int)]
+    runs = [None, sampler.run(np.tile(design.start, (NUM_PROBES, 1)), rng, dependence=0.0)]
     done, length = 0, SHORTEST
     while True:
         seed = rng.integers(2**63)
@@ -41,16 +71,16 @@ def measure_sweeps(
     advice = (
         "The model is near degenerate at these coefficients. Use smaller decays or fewer dependent terms."
     )
-    return length, [finding("not_converged", sampler.component.name, terms, seen, advice)]
+    return length, [finding("not_converged", sampler.cut.name, terms, seen, advice)]
 
 
 def _past_slow_modes(sampler: Sampler, run: Run, length: int, rng: np.random.Generator) -> int:
     """Twins can meet while both still drift. So lengthen the run until a chain also forgets its own past."""
     while length < 2 * LONGEST:
-        run = sampler.run(run.coef, rng, 16, -(-length // 16), previous=run)
-        if memory(run.differences) < 1.2:
+        run = sampler.run(run.coef, rng, NUM_RECORDS, math.ceil(length / NUM_RECORDS), previous=run)
+        if memory(run.differences) < SHORT_MEMORY:
             break
-        length = max(2 * length, 32)
+        length = max(2 * length, 2 * NUM_RECORDS)
     return length
 
 
@@ -58,7 +88,7 @@ def _summaries(sampler: Sampler, run: Run) -> Float[np.ndarray, "transition chai
     """The statistics, and the distance from the start: equal statistics can hide unlike networks."""
     moved = [
         (sampler.networks_of(run, at) != transition.observed).sum((1, 2))
-        for at, transition in enumerate(sampler.component.transitions)
+        for at, transition in enumerate(sampler.cut.transitions)
     ]
     return np.dstack([run.differences[:, -1], run.offsets[:, -1], moved])
 
@@ -66,6 +96,5 @@ def _summaries(sampler: Sampler, run: Run) -> Float[np.ndarray, "transition chai
 def _apart(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """For each summary, whether the groups differ by more than chance in any transition."""
     gap = first - second
-    # The last two allow for gaps that are steady but trifling, and for rounding.
-    allowed = 2.5 * gap.std(1, ddof=1) / np.sqrt(BATCH) + 0.02 * first.std(1) + 1e-3
+    allowed = ERRORS * gap.std(1, ddof=1) / np.sqrt(NUM_PROBES) + TRIFLE * first.std(1) + ROUNDING
     return (abs(gap.mean(1)) > allowed).any(0)

@@ -1,0 +1,74 @@
+"""Whether a fitted model puts its weight on networks that are nothing like the observed ones."""
+
+import numpy as np
+from jaxtyping import Bool
+
+from b2l_jax.findings import Finding, finding
+from b2l_jax.inference.block import Block
+from b2l_jax.sampling.loglik import Points
+from b2l_jax.sampling.sampler import NUM_PROBES, Run, Sampler
+
+# A model that runs away does so within a few sweeps, unless it sits at the very edge. One for which no
+# coefficients were found that reproduce the data is suspect, and gets the longer look.
+SWEEPS, SWEEPS_IF_SUSPECT = 16, 96
+# A network is far from the data if the log odds of some state differ by this much, and its count by so many
+# dyads: in a small network chance alone moves the odds. The counts are padded, as one may be 0.
+FAR_LOG_ODDS, FAR_DYADS, PSEUDO_COUNT = 2, 20, 2.0
+# For a suspect model it is also far if a statistic is off by so many sds, as they would be if the dyads were
+# independent. Dependence widens them several times.
+FAR_SDS = 25
+# The pseudo-likelihood stands for the weight of all networks near the data. It understates that weight, so
+# an extreme network must beat it by this factor on the log scale, and by so many nats.
+WEIGHT_FACTOR, WEIGHT_MARGIN = 1.25, 10
+# The shares of the chains that make a finding: of those from the data, and of those from the extremes, of
+# which only a half or a third start at any one.
+SHARE_LEFT, SHARE_STAYED = 0.5, 0.25
+
+
+def _far(sampler: Sampler, run: Run) -> Bool[np.ndarray, " chain"]:
+    """Whether a chain's free dyads are split between the states in a wholly different way from the data's."""
+    observed, ended = sampler.state_counts() + PSEUDO_COUNT, sampler.state_counts(run) + PSEUDO_COUNT
+    log_odds = np.log(ended / (ended.sum(1, keepdims=True) - ended) * (observed.sum() - observed) / observed)
+    return ((abs(log_odds) > FAR_LOG_ODDS) & (abs(ended - observed) > FAR_DYADS)).any(1)
+
+
+def _outweighs_the_data(sampler: Sampler, run: Run) -> Bool[np.ndarray, " chain"]:
+    """Whether a chain's network alone is likelier than all those near the data."""
+    gain = np.maximum((run.differences[:, -1] * run.coef).sum(2) + run.offsets[:, -1], 0).sum(0)
+    return gain > WEIGHT_MARGIN - WEIGHT_FACTOR * sampler.pseudo.values(run.coef)
+
+
+def _of_component(sampler: Sampler, draws: Points, rng: np.random.Generator, suspect: bool) -> list[Finding]:
+    """Half of the chains start at the data, and half with all their free dyads in one state."""
+    points = draws[rng.integers(len(draws), size=NUM_PROBES)]
+    extreme = np.arange(NUM_PROBES) % 2 == 1
+    pull = np.where(extreme, np.arange(NUM_PROBES) // 2 % len(sampler.kernel.states), -1)
+    start = sampler.run(points, rng, pull=pull)
+    run = sampler.run(points.copy(), rng, 1, SWEEPS_IF_SUSPECT if suspect else SWEEPS, previous=start)
+    far = _far(sampler, run)
+    if suspect:
+        sds = np.sqrt(np.diag(sampler.pseudo.derivatives(points.mean(0))[2]) + 1)
+        far |= (abs(run.differences[:, -1].sum(0)) > FAR_SDS * sds).any(1)
+    left, stayed = far[~extreme].mean(), (far & _outweighs_the_data(sampler, run))[extreme].mean()
+    if left < SHARE_LEFT and stayed < SHARE_STAYED:
+        return []
+    seen = (
+        f"{left:.0%} of the chains that began at the data ran off to networks unlike them."
+        if left >= SHARE_LEFT
+        else "nearly empty, full or one-signed networks outweigh all networks like the observed ones."
+    )
+    terms = sampler.design.named(~sampler.design.is_dyadic & ~sampler.design.is_decay) or sampler.design.names
+    advice = (
+        "The model cannot reproduce the data, so do not use these estimates. Lower the decays, replace "
+        "triangle and star counts by geometrically weighted terms, or explain the groups with nodematch."
+    )
+    return [finding("degenerate", sampler.cut.name, terms, f"at the fitted coefficients, {seen}", advice)]
+
+
+def degeneracy(block: Block, draws: Points, rng: np.random.Generator, suspect: bool = False) -> list[Finding]:
+    own = block.split(draws)
+    return [
+        found
+        for name, each in block.simulated.items()
+        for found in _of_component(each, own[name], rng, suspect)
+    ]

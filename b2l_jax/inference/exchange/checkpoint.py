@@ -1,0 +1,95 @@
+"""The state of an exchange run, in a file. docs/methods.md describes the format."""
+
+import hashlib
+import json
+import zipfile
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from b2l_jax.errors import ModelError
+from b2l_jax.inference.block import Block
+from b2l_jax.inference.exchange.adaptation import Settings, State
+from b2l_jax.runtime.files import Location, replacing
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One block's chains, and their kept draws with the acceptance probability last."""
+
+    state: State
+    kept: tuple[Float[np.ndarray, "chain term+1"], ...] = ()
+
+    @property
+    def draws(self) -> Float[np.ndarray, "chain draw term"]:
+        return np.stack(self.kept, axis=1)[..., :-1]
+
+    @property
+    def acceptance(self) -> Float[np.ndarray, "chain draw"]:
+        return np.stack(self.kept, axis=1)[..., -1]
+
+
+def checked_path(location: Location) -> Path:
+    path = Path(location).expanduser()
+    if not path.parent.is_dir():
+        raise ModelError(f"The checkpoint's folder {str(path.parent)!r} does not exist. Create it first.")
+    return path
+
+
+def identity(blocks: Sequence[Block], settings: Settings, thin: int) -> str:
+    """A digest of all that the draws depend on. Stored files hold it, so what goes in must not change."""
+    digest = hashlib.sha256(json.dumps([asdict(settings), thin]).encode())
+    for block in blocks:
+        parts: list[Any] = [
+            block.prior.density,
+            [type(other).__name__ for other in block.prior.density.others],
+        ]
+        for name, sampler in block.samplers.items():
+            parts += [name, sampler.design.names, sampler.design.decays]
+            for transition in sampler.cut.transitions:
+                dyads = np.nonzero(transition.free[0])
+                covariates = [covariate(transition, *dyads) for covariate in sampler.design.covariates]
+                parts += [transition.observed, transition.free, covariates, sampler.loadings.sum(2)]
+        for leaf in jax.tree.leaves(parts):
+            digest.update(leaf.encode() if isinstance(leaf, str) else np.asarray(leaf, np.float32).tobytes())
+    return digest.hexdigest()
+
+
+def write(path: Path, identity: str, traces: Sequence[Trace]) -> None:
+    arrays: dict[str, Any] = {"format": FORMAT, "identity": identity}
+    for number, trace in enumerate(traces):
+        arrays |= {f"{number}.{name}": value for name, value in asdict(trace.state).items()}
+        arrays[f"{number}.kept"] = np.array(trace.kept)
+    with replacing(path) as draft, draft.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def read(path: Path, identity: str, num_blocks: int) -> list[Trace]:
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            stored = {name: value if value.ndim else value.item() for name, value in file.items()}
+        version, stored_identity = stored["format"], stored["identity"]
+    except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
+        raise ModelError(
+            f"{str(path)!r} exists and is not a checkpoint ({error}). Choose another path."
+        ) from None
+    if version != FORMAT:
+        raise ModelError(f"The checkpoint {str(path)!r} has format {version}, from a later b2l_jax. Upgrade.")
+    if stored_identity != identity:
+        raise ModelError(
+            f"The checkpoint {str(path)!r} is of another run: its model, data, prior, seed or settings "
+            "differ. Repeat the original call, or choose another path."
+        )
+
+    def trace(number: int) -> Trace:
+        state = State(**{field.name: stored[f"{number}.{field.name}"] for field in fields(State)})
+        return Trace(state, tuple(stored[f"{number}.kept"]))
+
+    return [trace(number) for number in range(num_blocks)]

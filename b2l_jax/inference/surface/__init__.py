@@ -1,0 +1,1 @@
+"""Likelihood surfaces: from a first guess, through simulated networks, to draws."""

@@ -1,0 +1,146 @@
+"""Compiling a function once: across threads, and through the cache across processes."""
+
+import dataclasses
+import hashlib
+import os
+import platform
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from b2l_jax.runtime import cache as disk
+from b2l_jax.runtime import devices
+
+PACKAGE = Path(__file__).parents[1]
+# The first splits each small operation over threads. The second hands sums to a library, whose calls keep
+# a loop from becoming one kernel: NUTS then takes twice as long.
+SKIPPED_PASSES = ["cpu-parallel-task-assigner", "dot-library-rewriter"]
+if jax.__version_info__[:2] == (0, 10):
+    # There one pass drops barriers before they can stop a fusion, and another aborts on one that is kept.
+    SKIPPED_PASSES += ["cse_barrier_expander", "small-while-loop-hoisting"]
+# The width lets XLA use AVX-512 if it is present.
+CPU_OPTIONS = {"xla_disable_hlo_passes": ",".join(SKIPPED_PASSES), "xla_cpu_prefer_vector_width": 512}
+# A fit uses up to three functions for each formula. The bound frees the programs of models long gone.
+MAX_FUNCTIONS = 128
+# JAX's settings that change what a function is traced to.
+TRACE_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_threefry_partitionable")
+
+
+def compiler_options(device: devices.Device = None) -> dict[str, Any]:
+    """The options with which the library compiles its sweeps, for `jax.jit(f, compiler_options=...)`.
+
+    JAX allows them on an outermost `jit` only, so your own `jit` runs without them unless you pass them.
+
+    Args:
+        device: Where the function will run. By default JAX's default device.
+    """
+    with devices.using(device):
+        return dict(CPU_OPTIONS) if devices.current()[0].platform == "cpu" else {}
+
+
+@cache
+def _processor() -> str:
+    """The CPU's instruction sets, as a program may use any of them."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+    except OSError:  # Without the list, a program serves the computer that made it and no other.
+        return f"{platform.machine()} {platform.processor()} {platform.node()}"
+    return " ".join(line for line in lines if line.startswith(("model name", "flags", "Features")))
+
+
+@cache
+def _environment() -> str:
+    """All that a program depends on, beyond its function and arguments."""
+    source = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(PACKAGE.rglob("*.py"))))
+    versions = [version(name) for name in ("jax", "jaxlib", "numpy", "numpyro", "scipy")]
+    return repr([source.hexdigest(), versions, platform.python_version(), _processor()])
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether a value's repr says all about it. A user's term or prior can hold anything."""
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        kind, details = value.node_data() or (tuple, None)
+        return _is_ours(kind) and _is_plain(details) and all(map(_is_plain, value.children()))
+    if isinstance(value, tuple | list):
+        return all(map(_is_plain, value))
+    if dataclasses.is_dataclass(value) and _is_ours(type(value)):
+        return all(_is_plain(getattr(value, field.name)) for field in dataclasses.fields(value))
+    return isinstance(value, type | int | float | str | None) and _is_ours(
+        value if isinstance(value, type) else str
+    )
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] in ("builtins", PACKAGE.name)
+
+
+# Programs by key. Equal terms that are different objects, as Dask's copies are, meet again here.
+_programs: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
+
+
+class Compiled:
+    """A function with its first arguments fixed. Its results stay on the device."""
+
+    def __init__(self, function: Callable[..., Any], static: tuple[Any, ...]) -> None:
+        self._function, self._static = function, static
+        self._locks: dict[Any, threading.Lock] = {}
+        self._programs: dict[Any, Any] = {}
+
+    def __call__(self, *args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        settings = tuple(getattr(jax.config, name) for name in TRACE_SETTINGS)
+        signature = structure, shapes, settings, devices.current()
+        with jax.default_device(devices.current()[0]):
+            if signature not in self._programs:
+                with self._locks.setdefault(signature, threading.Lock()):
+                    if signature not in self._programs:
+                        self._programs[signature] = self._program(leaves, signature)
+            # Waiting here keeps a thread's work on that thread, and Ctrl-C prompt.
+            return jax.block_until_ready(self._programs[signature](*leaves))
+
+    def _program(self, leaves: Sequence[np.ndarray], signature: tuple[Any, ...]) -> Any:
+        structure, shapes, settings, (device, *others) = signature
+
+        def flat(*leaves: Any) -> Any:
+            return self._function(*self._static, *structure.unflatten(leaves))
+
+        # Where names tell the program, a stored one saves the tracing too.
+        lowered = None if _is_plain((self._static, structure)) else jax.jit(flat).lower(*leaves)
+        name = self._function.__module__, self._function.__qualname__
+        content = (name, self._static, structure, shapes) if lowered is None else lowered.as_text()
+        place = device.device_kind, device.id, device.client.platform_version, os.environ.get("XLA_FLAGS")
+        key = hashlib.sha256(
+            repr([_environment(), place, len(others), settings, content]).encode()
+        ).hexdigest()
+        # A call back into Python is an address in this process.
+        portable = not others and "callback" not in content
+        program = (_programs.get(key) or disk.load(key, device)) if portable else None
+        if program is None:
+            program = _compile(lowered or jax.jit(flat).lower(*leaves))
+            if portable:
+                disk.store(key, program)
+        if portable:
+            _programs[key] = program
+        return program
+
+
+def _compile(lowered: Any) -> Any:
+    try:
+        return lowered.compile(compiler_options() or None)
+    except jax.errors.JaxRuntimeError as error:
+        if "option" not in str(error):
+            raise
+        return lowered.compile()  # This release of XLA has dropped an option.
+
+
+@lru_cache(MAX_FUNCTIONS)
+def compiled(function: Callable[..., Any], *static: Any) -> Compiled:
+    return Compiled(function, static)

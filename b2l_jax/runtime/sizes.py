@@ -1,0 +1,16 @@
+"""Rounding sizes up, so that arrays of similar shape share a compilation."""
+
+import math
+
+import numpy as np
+
+
+def round_up(size: int, multiple: int) -> int:
+    """The least positive multiple that is at least `size`."""
+    return max(math.ceil(size / multiple), 1) * multiple
+
+
+def padded(array: np.ndarray, *sizes: int, fill: float = 0) -> np.ndarray:
+    """The array, filled up to these sizes at the end of each axis."""
+    extra = [(0, size - now) for size, now in zip(sizes, array.shape, strict=True)]
+    return np.pad(array, extra, constant_values=fill)

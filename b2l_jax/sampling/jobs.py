@@ -1,0 +1,87 @@
+"""Running many calls of the sweep: over a CPU's cores, or stacked into one call for other devices."""
+
+import contextvars
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float
+
+from b2l_jax.network import Network
+from b2l_jax.runtime import devices
+from b2l_jax.runtime.compiler import compiled
+from b2l_jax.runtime.sizes import round_up
+from b2l_jax.runtime.threads import check_stop, on_cores
+from b2l_jax.sampling import sweep
+from b2l_jax.sampling.update import Chains, Kernel
+
+
+class Job(NamedTuple):
+    """One call of the sweep: one network and one batch of chains."""
+
+    kernel: Kernel
+    schedule: sweep.Schedule
+    network: Network
+    chains: Chains
+
+    @property
+    def kind(self) -> Hashable:
+        """What jobs must share to be stacked."""
+        leaves, structure = jax.tree.flatten((self.network, self.chains))
+        return self.kernel, tuple(map(int, self.schedule)), structure, tuple(leaf.shape for leaf in leaves)
+
+
+Result = tuple[Chains, Float[Array, "record statistic chain"]]
+
+# A caller that runs many fits at once may gather their jobs, by setting this in each fit's context.
+runner: contextvars.ContextVar[Callable[[Sequence[Job]], list[Result]] | None] = contextvars.ContextVar(
+    "runner", default=None
+)
+
+
+def stacked(kernel: Kernel, schedule: sweep.Schedule, jobs: Sequence[tuple[Network, Chains]]) -> list[Result]:
+    """The sweep under `vmap` over jobs, and sharded if there are several devices. It stacks on the device."""
+    networks, chains = jax.tree.map(lambda *leaves: jnp.stack(leaves), *jobs)
+    run: Any = jax.vmap(partial(sweep.run, kernel), in_axes=(None, 0, 0, None))
+    if len(devices.current()) > 1:
+        mesh, job, shared = Mesh(np.array(devices.current()), ("job",)), PartitionSpec("job"), PartitionSpec()
+        run = jax.shard_map(
+            run, mesh=mesh, in_specs=(shared, job, job, shared), out_specs=job, check_vma=False
+        )
+    done = run(schedule, networks, chains, sweep.Visits.of(networks))
+    return [jax.tree.map(lambda leaf, row=row: leaf[row], done) for row in range(len(jobs))]
+
+
+def run_stacked(jobs: Sequence[Job], size: int = 1) -> list[Result]:
+    """Run jobs that are alike in one call. Stacks are padded to a multiple of `size` on each device."""
+    num_devices, groups, results = len(devices.current()), defaultdict(list), dict[int, Result]()
+    for place, job in enumerate(jobs):
+        groups[job.kind].append(place)
+    for places in groups.values():
+        first = jobs[places[0]]
+        filled = np.resize(places, round_up(len(places), size * num_devices))
+        done = compiled(stacked, first.kernel)(
+            first.schedule, [(jobs[at].network, jobs[at].chains) for at in filled]
+        )
+        # A result that is spread over devices could not start the next call beside a new chain.
+        results |= dict(zip(places, jax.device_get(done) if num_devices > 1 else done, strict=False))
+    return [results[place] for place in range(len(jobs))]
+
+
+def run_one(job: Job) -> Result:
+    return compiled(sweep.run, job.kernel)(job.schedule, job.network, job.chains)
+
+
+def run_all(jobs: Sequence[Job]) -> list[Result]:
+    """Run jobs in the way that suits the back end. The draws do not depend on the way."""
+    check_stop()
+    if gather := runner.get():
+        return gather(jobs)
+    if devices.is_accelerator() or len(devices.current()) > 1:
+        return run_stacked(jobs)
+    return on_cores(run_one, jobs)

@@ -1,0 +1,160 @@
+"""The Gibbs update of one dyad, for a batch of chains.
+
+The barriers keep XLA from fusing gathers and sums into the arithmetic, where it would not vectorise them.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, UInt
+
+from b2l_jax.network import NONE, Decays, Neighbourhood, Network, Path, Words, is_in, leg_names
+from b2l_jax.terms.statistics import Changes, Statistic
+
+# jax 0.10 copies one row element by element, and a longer span with vectors. So a leg is read together
+# with the next rows, which always exist: the nodes' rows come after the cells'.
+LEG_SPAN = 3 if jax.__version_info__[:2] == (0, 10) else 1
+# A span is addressed in the flattened table. Past this size a 32-bit address would wrap.
+MAX_FLAT_SIZE = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """All that a compiled sweep depends on, besides shapes."""
+
+    statistics: tuple[Statistic, ...]
+    states: tuple[int, ...]
+
+
+class Chains(NamedTuple):
+    """The state of a batch of chains. Every array has them on its last axis."""
+
+    words: Words
+    coef: Float[Array, "statistic chain"]
+    decays: Decays
+    pull: Float[Array, "state chain"]  # added to the log odds of each state, to reach extreme networks
+    seed: UInt[Array, "2 chain"]  # the data of each chain's own key
+
+
+def take(array: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def _gather(word: UInt[Array, "row chain"], rows: UInt[Array, " read"], span: int) -> UInt[Array, "read _"]:
+    """From each of `rows` on, `span` rows laid end to end."""
+    if span == 1 or word.size > MAX_FLAT_SIZE:
+        return word.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    width, numbers = word.shape[1], lax.GatherDimensionNumbers((1,), (), (0,))
+    return lax.gather(word.ravel(), rows[:, None] * width, numbers, (span * width,), mode="promise_in_bounds")
+
+
+def _leg_rows(network: Network, cell: Array, ends: Array, narrow: bool) -> list[UInt[Array, " partner"]]:
+    if network.legs is not None:
+        return list(take(network.legs, cell, 1)[:, : network.narrow if narrow else None])
+    if network.cell_of is None or not any(isinstance(counter, Path) for counter in network.packing.counters):
+        return []
+    nodes = {"i": ends[1] - network.num_cells, "j": ends[2] - network.num_cells}
+    rows = [
+        take(network.cell_of, nodes[leg.replace("k", "")], leg.index("k") ^ 1)
+        for leg in leg_names(network.directed)
+    ]
+    empty = network.num_cells - 1
+    joined = (rows[0] != empty) & (rows[-1] != empty)
+    return [jnp.where(joined, row, empty) for row in rows]
+
+
+def look(
+    network: Network, words: Words, cell: Array, decays: Decays, narrow: bool = False
+) -> tuple[Neighbourhood, dict[str, Array]]:
+    """A dyad's neighbourhood, and the rows that it was read from."""
+    ends = take(network.ends, cell)
+    index = {
+        "ends": ends,
+        **dict(zip(leg_names(network.directed), _leg_rows(network, cell, ends, narrow), strict=False)),
+    }
+    spans = {
+        name: tuple(_gather(word, at, 1 if name == "ends" else LEG_SPAN) for word in words)
+        for name, at in index.items()
+    }
+    rows = jax.tree.map(lambda read: read[:, : words[0].shape[1]], lax.optimization_barrier(spans))
+    at_ends = rows.pop("ends")
+    for place, name in enumerate(("ij", "i", "j", "ji")[: len(ends)]):
+        rows[name] = tuple(word[place] for word in at_ends)
+    return Neighbourhood(network, words, cell, rows, decays), index
+
+
+def total(changes: Changes, num_chains: int) -> Float[Array, " chain"]:
+    summed = reduce(add, [part for part in changes if part.ndim == 1], jnp.zeros(num_chains, jnp.float32))
+    if wide := [part for part in changes if part.ndim == 2]:
+        by_partner = lax.optimization_barrier(reduce(add, wide))
+        summed += jnp.matmul(jnp.ones(len(by_partner), jnp.float32), by_partner, precision="highest")
+    return summed
+
+
+def _draw(kernel: Kernel, near: Neighbourhood, chains: Chains, uniform: Array) -> UInt[Array, " chain"]:
+    """The dyad's new state, drawn given the rest of the network."""
+
+    def weighted(state: int, sign: int) -> Changes:
+        if state == NONE:
+            return []
+        return [
+            (sign * coef) * part
+            for statistic, coef in zip(kernel.statistics, chains.coef, strict=True)
+            for part in statistic.change(near, state)
+        ]
+
+    first, *others = kernel.states
+    log_odds = [
+        total(weighted(state, 1) + weighted(first, -1), len(uniform)) + chains.pull[place] - chains.pull[0]
+        for place, state in enumerate(others, 1)
+    ]
+    if len(others) == 1:
+        return jnp.where(uniform < jax.nn.sigmoid(log_odds[0]), others[0], first)
+    top = jnp.maximum(jnp.maximum(*log_odds), 0.0)
+    one, two = (jnp.exp(odds - top) for odds in log_odds)
+    level = uniform * (one + two + jnp.exp(-top))
+    return jnp.where(level < one, others[0], jnp.where(level < one + two, others[1], first))
+
+
+def _write(near: Neighbourhood, index: dict[str, Array], new: UInt[Array, " chain"]) -> Words:
+    """The words with the dyad in its new state. Unsigned sums wrap, so a count can also go down."""
+    packing, old = near.network.packing, near.state("ij")
+    at = {
+        name: (jnp.arange(len(index["ends"])) == place)[:, None]
+        for place, name in enumerate(("ij", "i", "j"))
+    }
+    steps = defaultdict(list, {(0, "ends"): [jnp.where(at["ij"], new - old, 0)]})
+    for counter, (word, shift) in packing.places.items():
+        if isinstance(counter, Path):
+            for leg in near.legs(counter):
+                now, was = (near.completes(counter, leg, state).astype(new.dtype) for state in (new, old))
+                steps[word, leg].append((now - was) << shift)
+        else:
+            now, was = (is_in(state, counter.ties).astype(new.dtype) for state in (new, old))
+            steps[word, "ends"] += [jnp.where(at[end], (now - was) << shift, 0) for end in near.ends(counter)]
+    words = list(near.words)
+    for (word, name), parts in steps.items():
+        rows = words[word].at[index[name]]
+        words[word] = rows.add(reduce(add, parts), mode="promise_in_bounds", wrap_negative_indices=False)
+    return tuple(words)
+
+
+def update(
+    kernel: Kernel,
+    network: Network,
+    chains: Chains,
+    cell: Array,
+    uniform: Float[Array, " chain"],
+    narrow: bool,
+) -> Words:
+    """Draw one dyad anew in every chain for which it is free."""
+    near, index = look(network, chains.words, cell, chains.decays, narrow)
+    drawn = _draw(kernel, near, chains, uniform).astype(chains.words[0].dtype)
+    own = take(network.free, cell) & ((cell < jnp.uint32(network.num_narrow)) == narrow)
+    return _write(near, index, lax.optimization_barrier(jnp.where(own, drawn, near.state("ij"))))

@@ -1,0 +1,85 @@
+"""The shapes that an accelerator would get. There is none here, so they run on the CPU and lower for CUDA."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+import b2l_jax as b2l
+from b2l_jax.inference.block import blocks_of
+from b2l_jax.inference.exchange import adaptation
+from b2l_jax.runtime import compiler, devices
+from tests.inference import tiny
+
+NAME = "sign_persistence"
+MODEL = b2l.Model(sign={"persistence": tiny.LAYERS["sign"]})
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Act as on an accelerator, and list each compiled call with its arguments and results."""
+    seen, call = [], compiler.Compiled.__call__
+
+    def listed(self, *args):
+        seen.append((partial(self._function, *self._static), args, call(self, *args)))
+        return seen[-1][2]
+
+    monkeypatch.setattr(devices, "is_accelerator", lambda: True)
+    monkeypatch.setattr(compiler.Compiled, "__call__", listed)
+    return seen
+
+
+def sent(args):
+    """The bytes that a call copies from the host."""
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(args) if not isinstance(leaf, jax.Array))
+
+
+def assert_lowers_for_cuda_and_stays_there(function, args):
+    text = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    assert not any(
+        way in text for way in ("callback", "infeed", "outfeed", "stablehlo.send", "stablehlo.recv")
+    )
+
+
+def test_a_round_of_sweeps_is_one_call_and_the_networks_stay_on_the_device(calls):
+    (block,) = blocks_of(MODEL, tiny.PANEL, None)
+    sampler, coef, rng = block.samplers[NAME], np.zeros((256, 2)), np.random.default_rng(0)
+    sampler.run(coef, rng, 64, 2, previous=sampler.run(coef, rng), swap=True)
+    _, (function, args, results) = calls
+    assert [chains.coef.shape[1] for chains, _ in results] == [devices.ACCELERATOR_WIDTH] * 6
+    assert sent(args) == 5 * 4 + 3 * 256 * 8  # the schedule, and a key for each chain of each transition
+    assert_lowers_for_cuda_and_stays_there(function, args)
+
+
+def test_a_round_of_exchange_is_one_call(calls):
+    (block,) = blocks_of(MODEL, tiny.PANEL, None)
+    settings = adaptation.Settings(seed=0, num_chains=256, num_warmup=0, aux_sweeps=5)
+    state = adaptation.init(block, settings)
+    calls.clear()
+    _, path = adaptation.advance(block, settings, state, adaptation.end_of_round(block, settings, state))
+    ((function, args, _),) = calls
+    assert path.shape == (adaptation.LONGEST_ROUND, 256, 3) and not sent(args[0])
+    assert_lowers_for_cuda_and_stays_there(function, args)
+
+
+def test_a_components_draws_are_the_same_with_its_transitions_side_by_side(request):
+    in_turn = b2l.components(MODEL, tiny.PANEL)[NAME]
+    request.getfixturevalue("calls")
+    side_by_side, keys = b2l.components(MODEL, tiny.PANEL)[NAME], jax.random.split(jax.random.key(0), 4)
+    assert side_by_side.stack.side_by_side and not in_turn.stack.side_by_side
+    draw = jax.vmap(lambda component, key: component.sample(key, np.array([0.2, 0.4])), (None, 0))
+    np.testing.assert_array_equal(draw(side_by_side, keys), draw(in_turn, keys))
+    assert_lowers_for_cuda_and_stays_there(draw, (side_by_side, keys))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"method": "exchange", "aux_sweeps": 12}])
+def test_a_fit_in_those_shapes_is_right(calls, options):
+    tiny.assert_exact(tiny.fit(MODEL, **options), {NAME: tiny.PARTS[NAME]})
+
+
+def test_a_device_is_chosen_by_name_or_object():
+    fits = [tiny.fit(MODEL, device=device) for device in (None, "cpu", "cpu:0", jax.devices("cpu")[0])]
+    assert all(np.array_equal(fit.draws[NAME], fits[0].draws[NAME]) for fit in fits)
