@@ -15,10 +15,8 @@ MODULES = {
 
 
 def imports(module):
-    """Every module that this one imports, inside functions too."""
+    """Every module that this one imports, inside functions and for annotations too."""
     found, tree = set(), ast.parse(MODULES[module].read_text())
-    # Imports for annotations alone never run.
-    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             found |= {alias.name for alias in node.names}

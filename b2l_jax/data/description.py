@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Int, Int8
 
-from b2l_jax.data.codes import UNKNOWN
+from b2l_jax.data.codes import UNKNOWN, Codes, Present
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from b2l_jax.data.panel import Panel
-
 _STATES = {"+": 1, "0": 0, "-": -1}
+_TRIANGLES = ("+++", "++-", "+--", "---")
+_ORDERS_OF_A_TRIANGLE = 6  # An undirected triangle is counted once for each order of its three nodes.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,26 +50,28 @@ class Description:
         return [(title, table) for title, table in titled.items() if len(table)]
 
 
-def describe(panel: Panel) -> Description:
+def describe(
+    summary: str, codes: Codes, present: Present, waves: Sequence[Hashable], directed: bool
+) -> Description:
     """Count a panel's nodes, ties, triangles and transitions."""
     import pandas as pd
 
-    copies = 1 if panel.directed else 2
+    dyad_copies, triangle_copies = (1, 1) if directed else (2, _ORDERS_OF_A_TRIANGLE)
     rows = []
-    for codes, here in zip(panel.codes, panel.present, strict=True):
-        wave = codes[np.ix_(here, here)]
-        dyads = [np.count_nonzero(wave == code) // copies for code in (1, -1, UNKNOWN)]
-        rows.append([len(wave), *dyads, *triangles(wave) // (1 if panel.directed else 6)])
-    labels = pd.Index(panel.waves, name="wave", tupleize_cols=False)
-    waves = pd.DataFrame(
-        rows, labels, ["nodes", "positive", "negative", "missing", "+++", "++-", "+--", "---"]
-    )
+    for whole, here in zip(codes, present, strict=True):
+        wave = whole[np.ix_(here, here)]
+        dyads = [np.count_nonzero(wave == code) // dyad_copies for code in (1, -1, UNKNOWN)]
+        rows.append([len(wave), *dyads, *triangles(wave) // triangle_copies])
+    labels = pd.Index(waves, name="wave", tupleize_cols=False)
+    counts = pd.DataFrame(rows, labels, ["nodes", "positive", "negative", "missing", *_TRIANGLES])
+
+    moves = [_transitions(codes, present, t) // dyad_copies for t in range(1, len(waves))]
     transitions = pd.DataFrame(
-        np.reshape([_transitions(panel, t) // copies for t in range(1, len(panel))], (-1, 3)),
+        np.reshape(moves, (-1, len(_STATES))),
         pd.MultiIndex.from_product([labels[1:], list(_STATES)], names=["wave", "from"]),
         pd.Index(list(_STATES), name="to"),
     )
-    return Description("\n".join([repr(panel), *panel.notes]), waves, transitions)
+    return Description(summary, counts, transitions)
 
 
 def triangles(wave: Int8[np.ndarray, "node node"]) -> Int[np.ndarray, "4"]:
@@ -76,7 +79,7 @@ def triangles(wave: Int8[np.ndarray, "node node"]) -> Int[np.ndarray, "4"]:
     from scipy.sparse import csr_array
 
     ties = [csr_array(wave == sign).astype(np.int64) for sign in (1, -1)]
-    counts = np.zeros(4, np.int64)
+    counts = np.zeros(len(_TRIANGLES), np.int64)
     for first, second in np.ndindex(2, 2):
         paths = ties[first] @ ties[second]
         for third in range(2):
@@ -84,10 +87,10 @@ def triangles(wave: Int8[np.ndarray, "node node"]) -> Int[np.ndarray, "4"]:
     return counts
 
 
-def _transitions(panel: Panel, t: int) -> Int[np.ndarray, "3 3"]:
+def _transitions(codes: Codes, present: Present, t: int) -> Int[np.ndarray, "3 3"]:
     """Ordered pairs by their state in wave `t - 1` and in wave `t`."""
-    both = panel.present[t - 1] & panel.present[t]
-    before, after = (panel.codes[s][np.ix_(both, both)] for s in (t - 1, t))
+    both = present[t - 1] & present[t]
+    before, after = (codes[s][np.ix_(both, both)] for s in (t - 1, t))
     np.fill_diagonal(before, UNKNOWN)
     states = _STATES.values()
     return np.array([[np.count_nonzero((before == a) & (after == b)) for b in states] for a in states])

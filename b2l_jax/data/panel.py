@@ -157,7 +157,8 @@ class Panel:
 
     def describe(self) -> Description:
         """What was understood, and each wave's nodes, ties, triangles and transitions. Print it."""
-        return describe(self)
+        summary = "\n".join([repr(self), *self.notes])
+        return describe(summary, self.codes, self.present, self.waves, self.directed)
 
     def __len__(self) -> int:
         return len(self.waves)

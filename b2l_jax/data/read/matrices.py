@@ -1,113 +1,16 @@
-"""Tables as networks: tie lists and adjacency matrices."""
+"""Tell an adjacency matrix from a tie list, and list its dyads."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 
-from b2l_jax.data import columns
 from b2l_jax.data.labels import index_of, some
-from b2l_jax.data.records import Column, Grid, Network, Reading, Table
-from b2l_jax.data.sources import chosen_sheets, sources_of, tables_of
-from b2l_jax.data.values import is_number, weight, weights
+from b2l_jax.data.read import columns
+from b2l_jax.data.read.records import Column, Grid, Listing, Reading, Table
+from b2l_jax.data.read.values import is_number, weight, weights
 from b2l_jax.errors import DataError
 
 _WIDEST_TIE_LIST = 5  # Without usual column names, a wider square table is a matrix.
-
-
-def read_networks(data: object, reading: Reading, size_matters: bool) -> tuple[list[Network], list[Table]]:
-    """The networks in `data`, and the other tables in its workbooks and R files.
-
-    `size_matters` is false where only the signs of the weights are used.
-    """
-    networks, others = [], []
-    sources = sources_of(data)
-    for title, source in sources:
-        tables = [columns.without_title(table, reading) for table in tables_of(source, title, reading)]
-        found = [table for table in tables if holds_network(table, reading)]
-        rest = [table for table in tables if not any(table is other for other in found)]
-        if reading.sheets is not None:
-            found = chosen_sheets(tables, reading.sheets)
-        elif not found:
-            found = tables
-        if not found:
-            raise DataError(f"{source} holds no matrix and no tie list.")
-        others += [table for table in rest if not any(table is other for other in found)]
-        for table in found:
-            if len(found) == 1 and (len(sources) > 1 or isinstance(data, dict)):
-                table = replace(table, title=title)
-            networks.append(_network(columns.without_footer(table, reading), reading, size_matters))
-    if not networks:
-        raise DataError("There is nothing to read: the list of files is empty.")
-    return networks, others
-
-
-def holds_network(table: Table, reading: Reading) -> bool:
-    """Whether a sheet is plainly a matrix or a tie list, rather than a node table or notes."""
-    if table.layout or columns.names_ends(first := table.cells[0]) or _is_matrix(table, reading):
-        return True
-    wanted = [
-        columns.simple(name)
-        for role, name in reading.columns.items()
-        if role != "node" and isinstance(name, str)
-    ]
-    if wanted:
-        return set(wanted) <= set(map(columns.simple, first))
-    return len(first) > 2 and "sign" in map(columns.simple, first)
-
-
-def _network(table: Table, reading: Reading, size_matters: bool) -> Network:
-    layout = table.layout or reading.layout
-    if layout is None and not set(reading.columns) - {"node"} and _is_matrix(table, reading):
-        layout = "matrix"
-    return (_matrix if layout == "matrix" else _tie_list)(table, reading, size_matters)
-
-
-def _tie_list(table: Table, reading: Reading, size_matters: bool) -> Network:
-    start = int(columns.has_header(table, reading))
-    header = table.cells[0] if start else np.full(table.cells.shape[1], "", object)
-    body = table.cells[start:]
-    if len(header) < 2:
-        raise DataError(f"{table.name} has one column. Separate cells by commas, semicolons, tabs or spaces.")
-    roles = columns.tie_roles(header, body, table, reading)
-    found = {role: body[:, i] for role, i in roles.items() if i is not None}
-    for role, cells in found.items():
-        if role != "sign" and (blank := np.flatnonzero(cells == "")).size:
-            raise DataError(
-                f"{table.where(start + blank[0])}: the {role} is blank. Fill it in, or drop the row."
-            )
-    for i in np.flatnonzero(header == "")[-1:] if start else ():
-        if i > 0 and i not in roles.values() and (body[:, i] == "").any():
-            where = table.where(start + int(np.argmax(body[:, i] != "")))
-            raise DataError(
-                f"{where} has more cells than the header. Put quotes round a cell with a separator."
-            )
-    values = np.ones(len(body))
-    if "sign" in found:
-        values = weights(found["sign"], table, reading, lambda row: table.where(start + row), size_matters)
-    elif len(body) and "sign" not in reading.columns:
-        reading.warn(
-            f"{table.name} has no signs, so every tie is positive. columns={{'sign': None}} says so."
-        )
-    if missing := np.count_nonzero(np.isnan(values)):
-        where = table.where(start + int(np.argmax(np.isnan(values))))
-        reading.notes.append(f"{where}: no sign, so the dyad is missing ({missing} such row(s)).")
-    shown = (f"{role} = {header[i] or f'column {i}'}" for role, i in roles.items() if i is not None)
-    reading.notes.append(f"{table.name}: a tie list of {len(body):,} rows; {', '.join(shown)}.")
-    rows = np.arange(start, len(table.cells))
-    directed = table.directed
-    for i in np.flatnonzero(header == "Type"):  # Gephi's column for the direction.
-        directed = {"Directed": True, "Undirected": False}.get(min(body[:, i], default=""), directed)
-    return Network(
-        table,
-        found["source"],
-        found["target"],
-        values,
-        rows,
-        found.get("wave"),
-        table.nodes,
-        directed=directed,
-    )
 
 
 def _margins(table: Table, reading: Reading) -> tuple[int, int] | None:
@@ -140,7 +43,7 @@ def _is_numbered(cells: Grid) -> bool:
     return "" not in top and set(top) == set(cells[1:, 0])
 
 
-def _is_matrix(table: Table, reading: Reading) -> bool:
+def is_matrix(table: Table, reading: Reading) -> bool:
     cells = table.cells
     margins = _margins(table, reading)
     if margins == (1, 1) and len(cells) > 2 and set(cells[0, 1:]) == set(cells[1:, 0]):
@@ -198,7 +101,7 @@ def _column_order(rows: Column, heads: Column, table: Table) -> list[int]:
     )
 
 
-def _matrix(table: Table, reading: Reading, size_matters: bool) -> Network:
+def read_matrix(table: Table, reading: Reading, size_matters: bool) -> Listing:
     margins = _margins(table, reading)
     if margins is None:
         raise DataError(
@@ -228,7 +131,7 @@ def _matrix(table: Table, reading: Reading, size_matters: bool) -> Network:
     reading.notes.append(
         f"{table.name}: a matrix of {len(labels):,} nodes{'' if top or left else ', unlabelled'}."
     )
-    return Network(
+    return Listing(
         table,
         labels[i],
         labels[j],

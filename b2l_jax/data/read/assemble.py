@@ -1,4 +1,4 @@
-"""Join networks, node tables and covariates into a panel."""
+"""Join listings, node tables and covariates into a panel."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,45 +7,45 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from b2l_jax.data import nodes as node_tables
-from b2l_jax.data import ties as tie_lists
 from b2l_jax.data.codes import Present, check_size, mark_absent
-from b2l_jax.data.columns import simple
 from b2l_jax.data.labels import some, typed
-from b2l_jax.data.networks import read_networks
-from b2l_jax.data.nodes import NodeTable, locate, locate_waves
 from b2l_jax.data.panel import Panel
-from b2l_jax.data.records import Network, Reading, each_distinct
-from b2l_jax.data.ties import Ties
-from b2l_jax.data.waves import assign_waves
+from b2l_jax.data.read import nodes as node_tables
+from b2l_jax.data.read import ties as tie_lists
+from b2l_jax.data.read.columns import simple
+from b2l_jax.data.read.listings import read_listings
+from b2l_jax.data.read.nodes import NodeTable, locate, locate_waves
+from b2l_jax.data.read.records import Listing, Reading, each_distinct
+from b2l_jax.data.read.ties import Ties
+from b2l_jax.data.read.waves import assign_waves
 from b2l_jax.errors import DataError
 
 
 def assemble(data: Any, nodes: Any, presence: Any, dyad_attrs: Mapping[str, Any], reading: Reading) -> Panel:
     """Read everything that `read_panel` was given."""
-    networks, extras = read_networks(data, reading, reading.threshold > 0 or reading.repeats == "sum")
-    if len({len(n.nodes or ()) for n in networks if not n.is_labelled}) > 1:
+    listings, extras = read_listings(data, reading, reading.threshold > 0 or reading.repeats == "sum")
+    if len({len(n.nodes or ()) for n in listings if not n.is_labelled}) > 1:
         raise DataError(
             "The matrices differ in size and have no labels, so nodes cannot be matched. Label them."
         )
-    used = {label for network in networks for label in node_tables.labels_in(network)}
+    used = {label for listing in listings for label in node_tables.labels_in(listing)}
     known = {node_tables.keyed(label, reading).casefold() for label in used}
     roster, members = (
         _given_table(t, what, known, reading) for t, what in ((nodes, "nodes"), (presence, "presence"))
     )
 
     more_times = [] if members is None or members.times is None else list(members.times)
-    waves, wave_of, order_of = assign_waves(networks, more_times, reading)
-    labels, position = node_tables.index_nodes(networks, [t for t in (roster, members) if t], reading)
+    waves, wave_of, order_of = assign_waves(listings, more_times, reading)
+    labels, position = node_tables.index_nodes(listings, [t for t in (roster, members) if t], reading)
     if len(labels) < 2:
-        raise DataError(f"{networks[0].table.name} has {len(labels)} node(s); a network needs at least 2.")
+        raise DataError(f"{listings[0].table.name} has {len(labels)} node(s); a network needs at least 2.")
     check_size(len(waves), len(labels))
 
-    ties = tie_lists.without_loops(_ties(networks, wave_of, order_of, position, len(labels)), reading)
+    ties = tie_lists.without_loops(_ties(listings, wave_of, order_of, position, len(labels)), reading)
     directed = tie_lists.is_directed(ties, reading)
     spans = [
-        np.unique(wave[wave >= 0]) if n.time is None or len(networks) > 1 else np.arange(len(waves))
-        for n, wave in zip(networks, wave_of, strict=True)
+        np.unique(wave[wave >= 0]) if n.time is None or len(listings) > 1 else np.arange(len(waves))
+        for n, wave in zip(listings, wave_of, strict=True)
     ]
     if members:
         present = _listed_presence(members, ties, labels, waves, reading)
@@ -59,7 +59,7 @@ def assemble(data: Any, nodes: Any, presence: Any, dyad_attrs: Mapping[str, Any]
     attrs: dict[str, np.ndarray] = {}
     if roster is None:
         inner = [
-            (table, span) for n, span in zip(networks, spans, strict=True) for table in n.table.node_tables
+            (table, span) for n, span in zip(listings, spans, strict=True) for table in n.table.node_tables
         ]
         for table, span in [*inner, *((table, np.arange(len(waves))) for table in extras)]:
             if found := node_tables.node_table(table, known, False, reading):
@@ -73,7 +73,7 @@ def assemble(data: Any, nodes: Any, presence: Any, dyad_attrs: Mapping[str, Any]
             covered = _add_attributes(
                 attrs, table_given, labels, waves, np.arange(len(waves)), present, reading
             )
-            if not covered and not networks[0].is_labelled:
+            if not covered and not listings[0].is_labelled:
                 raise DataError(
                     "An unlabelled matrix has the nodes 0, 1, 2, ... Give it the node table's labels."
                 )
@@ -106,22 +106,22 @@ def _given_table(source: Any, what: str, known: set[str], reading: Reading) -> N
 
 
 def _ties(
-    networks: list[Network],
+    listings: list[Listing],
     waves: list[np.ndarray],
     orders: list[np.ndarray],
     position: dict[str, int],
     num_nodes: int,
 ) -> Ties:
     parts = []
-    for k, (network, wave, order) in enumerate(zip(networks, waves, orders, strict=True)):
-        count = len(network.weight)
-        ends = (each_distinct(position.__getitem__, end, int) for end in (network.source, network.target))
+    for k, (listing, wave, order) in enumerate(zip(listings, waves, orders, strict=True)):
+        count = len(listing.weight)
+        ends = (each_distinct(position.__getitem__, end, int) for end in (listing.source, listing.target))
         origin = np.column_stack([np.full(count, k), np.arange(count)])
         parts.append(
-            (np.broadcast_to(order, count), origin, np.broadcast_to(wave, count), *ends, network.weight)
+            (np.broadcast_to(order, count), origin, np.broadcast_to(wave, count), *ends, listing.weight)
         )
     order, *arrays = map(np.concatenate, zip(*parts, strict=True))
-    ties = Ties(networks, num_nodes, *arrays)
+    ties = Ties(listings, num_nodes, *arrays)
     kept = np.flatnonzero(ties.wave >= 0)
     return ties.take(kept[np.argsort(order[kept], kind="stable")])
 
@@ -151,14 +151,14 @@ def _declared_presence(
 ) -> Present:
     """A matrix or a graph says who is present. A tie list cannot, so there everyone is."""
     present = np.zeros((len(waves), ties.num_nodes), bool)
-    for network, span in zip(ties.networks, spans, strict=True):
-        if network.nodes is None:
+    for listing, span in zip(ties.listings, spans, strict=True):
+        if listing.nodes is None:
             present[span] = True
         else:
-            here = [position[label] for label in set(network.nodes) - set(network.absent)]
+            here = [position[label] for label in set(listing.nodes) - set(listing.absent)]
             present[np.ix_(span, np.array(here, int))] = True
     present[ties.wave, ties.source] = present[ties.wave, ties.target] = True
-    if all(network.nodes is None for network in ties.networks):
+    if all(listing.nodes is None for listing in ties.listings):
         present[:] = True
         if len(waves) > 1:
             reading.notes.append("Every node counts as present in every wave; presence= can say otherwise.")
@@ -167,7 +167,7 @@ def _declared_presence(
 
 def _check_overlap(ties: Ties, present: Present, waves: list[str], reading: Reading) -> None:
     """Warn where the labels seem to change between waves."""
-    is_declared = all(network.nodes is not None for network in ties.networks)
+    is_declared = all(listing.nodes is not None for listing in ties.listings)
     seen = present.copy() if is_declared else np.zeros_like(present)
     seen[ties.wave, ties.source] = seen[ties.wave, ties.target] = True
     # A tie list shows only the nodes that have ties, and those vary more than the members do.
@@ -216,35 +216,35 @@ def _covariate(
         signs={"": None},
         warnings=[],
     )
-    networks, _ = read_networks(source, reading, True)
-    varies = len(networks) > 1 or networks[0].time is not None
+    listings, _ = read_listings(source, reading, True)
+    varies = len(listings) > 1 or listings[0].time is not None
     check_size(len(waves) if varies else 1, len(labels), bytes_per_dyad=8)
     # The last row, column and wave take the entries of labels that the panel does not have.
     values = np.full((len(waves) + 1 if varies else 1, len(labels) + 1, len(labels) + 1), np.nan)
-    for network in networks:
-        times = np.array([network.table.title], object) if network.time is None else network.time
-        wave = locate_waves(times, waves, network.table, reading) if varies else np.zeros(1, int)
-        i, j = (locate(end, labels, reading) for end in (network.source, network.target))
+    for listing in listings:
+        times = np.array([listing.table.title], object) if listing.time is None else listing.time
+        wave = locate_waves(times, waves, listing.table, reading) if varies else np.zeros(1, int)
+        i, j = (locate(end, labels, reading) for end in (listing.source, listing.target))
         here = locate(
-            [label for label in network.nodes or () if label not in network.absent], labels, reading
+            [label for label in listing.nodes or () if label not in listing.absent], labels, reading
         )
-        if max(i.max(initial=-1), here.max(initial=-1)) < 0 or not network.is_labelled:
+        if max(i.max(initial=-1), here.max(initial=-1)) < 0 or not listing.is_labelled:
             raise DataError(
-                f"{network.table.name} does not have the nodes' labels, such as {some(labels, 3)}. Add them."
+                f"{listing.table.name} does not have the nodes' labels, such as {some(labels, 3)}. Add them."
             )
-        if network.is_matrix:
+        if listing.is_matrix:
             values[np.ix_(wave, here, here)] = 0
         else:
-            values[wave, j, i] = network.weight  # A pair listed one way holds both ways.
-        values[wave, i, j] = network.weight
+            values[wave, j, i] = listing.weight  # A pair listed one way holds both ways.
+        values[wave, i, j] = listing.weight
         is_lost = (
-            ~np.isclose(values[wave, i, j], network.weight, equal_nan=True)
+            ~np.isclose(values[wave, i, j], listing.weight, equal_nan=True)
             & (i >= 0)
             & (j >= 0)
             & (wave >= 0)
         )
-        for row in network.rows[is_lost][:1]:
+        for row in listing.rows[is_lost][:1]:
             raise DataError(
-                f"{network.table.where(row)}: this pair is listed again with another value. Keep one."
+                f"{listing.table.where(row)}: this pair is listed again with another value. Keep one."
             )
     return np.broadcast_to(values[: len(waves), :-1, :-1], (len(waves), len(labels), len(labels)))

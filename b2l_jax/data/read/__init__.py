@@ -6,13 +6,13 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any, Literal
 
-from b2l_jax.data.assemble import assemble
-from b2l_jax.data.columns import NAMES
 from b2l_jax.data.labels import index_of, text
 from b2l_jax.data.panel import Panel
-from b2l_jax.data.records import Reading
-from b2l_jax.data.ties import REPEATS
-from b2l_jax.data.waves import PERIODS
+from b2l_jax.data.read.assemble import assemble
+from b2l_jax.data.read.columns import NAMES
+from b2l_jax.data.read.records import Reading
+from b2l_jax.data.read.ties import REPEATS
+from b2l_jax.data.read.waves import PERIODS
 from b2l_jax.errors import DataError, DataWarning, choices
 
 

@@ -1,6 +1,6 @@
 """What the steps of reading hand to each other.
 
-A file becomes tables of text, a table becomes a network, and the networks become a panel.
+A file becomes tables of text, a table becomes a listing of dyads, and the listings become a panel.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -66,7 +66,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Network:
+class Listing:
     """The dyads that one table lists. A weight is NaN if missing."""
 
     table: Table

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from b2l_jax.data.labels import some
-from b2l_jax.data.records import Column, Reading, Table, each_distinct
+from b2l_jax.data.read.records import Column, Reading, Table, each_distinct
 from b2l_jax.errors import DataError
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", ".", "?"}

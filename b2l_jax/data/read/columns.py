@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from b2l_jax.data.records import Column, Grid, Reading, Table
-from b2l_jax.data.values import is_number, weight
+from b2l_jax.data.read.records import Column, Grid, Reading, Table
+from b2l_jax.data.read.values import is_number, weight
 from b2l_jax.errors import DataError, choices
 
 MAX_DISTINCT_TIMES = 50

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from b2l_jax.data.codes import UNKNOWN, Codes
-from b2l_jax.data.records import Network, Reading
+from b2l_jax.data.read.records import Listing, Reading
 from b2l_jax.errors import DataError
 
 REPEATS = ("sum", "last", "negative", "positive")
@@ -14,11 +14,11 @@ REPEATS = ("sum", "last", "negative", "positive")
 
 @dataclass(frozen=True)
 class Ties:
-    """The dyads of all networks, by position in the panel and in order of time."""
+    """The dyads of all listings, by position in the panel and in order of time."""
 
-    networks: list[Network]
+    listings: list[Listing]
     num_nodes: int
-    origin: Int[np.ndarray, "tie 2"]  # The network, and the position in it.
+    origin: Int[np.ndarray, "tie 2"]  # The listing, and the position in it.
     wave: Int[np.ndarray, " tie"]
     source: Int[np.ndarray, " tie"]
     target: Int[np.ndarray, " tie"]
@@ -27,19 +27,19 @@ class Ties:
     def take(self, kept: np.ndarray) -> "Ties":
         """Some of the ties."""
         arrays = (self.origin, self.wave, self.source, self.target, self.weight)
-        return Ties(self.networks, self.num_nodes, *(array[kept] for array in arrays))
+        return Ties(self.listings, self.num_nodes, *(array[kept] for array in arrays))
 
     def where(self, tie: int) -> str:
         """A tie's place and ends, for a message."""
-        network, i = self.networks[self.origin[tie, 0]], self.origin[tie, 1]
-        return f"{network.table.where(network.rows[i])} ({network.source[i]}, {network.target[i]})"
+        listing, i = self.listings[self.origin[tie, 0]], self.origin[tie, 1]
+        return f"{listing.table.where(listing.rows[i])} ({listing.source[i]}, {listing.target[i]})"
 
     def cell(self, source: np.ndarray, target: np.ndarray) -> Int[np.ndarray, " tie"]:
         """Positions in the flattened codes."""
         return (self.wave * self.num_nodes + source) * self.num_nodes + target
 
-    def of_networks(self, flags: list[bool]) -> np.ndarray:
-        """For each tie, the flag of its network."""
+    def of_listings(self, flags: list[bool]) -> np.ndarray:
+        """For each tie, the flag of its listing."""
         return np.array(flags)[self.origin[:, 0]]
 
 
@@ -64,7 +64,7 @@ def is_directed(ties: Ties, reading: Reading) -> bool:
     signs = signs_of(ties.weight, reading)
     there, back = ties.cell(ties.source, ties.target), ties.cell(ties.target, ties.source)
     is_mirrored = pd.Index(back * 4 + signs).isin(there * 4 + signs)
-    in_matrix = ties.of_networks([network.is_matrix for network in ties.networks])
+    in_matrix = ties.of_listings([listing.is_matrix for listing in ties.listings])
     lopsided = np.flatnonzero(in_matrix & ~is_mirrored & (signs != 0))
     if reading.directed is False and lopsided.size and reading.repeats is None:
         raise DataError(
@@ -73,10 +73,10 @@ def is_directed(ties: Ties, reading: Reading) -> bool:
         )
     if reading.directed is not None:
         return reading.directed
-    if any(network.directed for network in ties.networks):
+    if any(listing.directed for listing in ties.listings):
         reading.notes.append("Directed, as the format says.")
         return True
-    in_list = ties.of_networks([n.directed is None and not n.is_matrix for n in ties.networks])
+    in_list = ties.of_listings([n.directed is None and not n.is_matrix for n in ties.listings])
     both_ways = np.flatnonzero(in_list & pd.Index(back).isin(there))
     one_way = np.flatnonzero(in_list & ~is_mirrored)
     if lopsided.size:
@@ -137,7 +137,7 @@ def encode(ties: Ties, num_waves: int, directed: bool, reading: Reading) -> Code
         flat[cells] = np.where(lowest < 0, lowest, highest)
     if not directed:
         flat[np.maximum(there, back)] = flat[cell]
-    elif (mutual := ties.of_networks([network.directed is False for network in ties.networks])).any():
+    elif (mutual := ties.of_listings([listing.directed is False for listing in ties.listings])).any():
         flat[back[mutual]] = flat[there[mutual]]  # An edge of an undirected format goes both ways.
 
     if (repeated := np.flatnonzero(pd.Index(there).duplicated())).size:

@@ -1,4 +1,4 @@
-"""Match nodes by label across networks, node tables and presence tables."""
+"""Match nodes by label across listings, node tables and presence tables."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Shaped
 
-from b2l_jax.data import columns
 from b2l_jax.data.arrays import has_labels, is_frame
 from b2l_jax.data.labels import natural, some, text
-from b2l_jax.data.networks import holds_network
-from b2l_jax.data.records import Column, Network, Reading, Table, each_distinct
-from b2l_jax.data.sources import tables_of
-from b2l_jax.data.values import MISSING, attribute_values, spellings
-from b2l_jax.data.waves import wave_names
+from b2l_jax.data.read import columns
+from b2l_jax.data.read.formats import tables_of
+from b2l_jax.data.read.listings import holds_network
+from b2l_jax.data.read.records import Column, Listing, Reading, Table, each_distinct
+from b2l_jax.data.read.values import MISSING, attribute_values, spellings
+from b2l_jax.data.read.waves import wave_names
 from b2l_jax.errors import DataError
 
 
@@ -43,12 +43,12 @@ def keyed(label: str, reading: Reading) -> str:
     return text(result)
 
 
-def labels_in(network: Network) -> Iterable[str]:
-    """Every use of a label in a network."""
+def labels_in(listing: Listing) -> Iterable[str]:
+    """Every use of a label in a listing."""
     return (
-        network.nodes or ()
-        if network.is_matrix
-        else chain(network.nodes or (), network.source, network.target)
+        listing.nodes or ()
+        if listing.is_matrix
+        else chain(listing.nodes or (), listing.source, listing.target)
     )
 
 
@@ -158,25 +158,25 @@ def _check_labels(nodes: list[str], reading: Reading) -> None:
 
 
 def index_nodes(
-    networks: list[Network], rosters: list[NodeTable], reading: Reading
+    listings: list[Listing], rosters: list[NodeTable], reading: Reading
 ) -> tuple[list[str], dict[str, int]]:
-    """The panel's nodes in order, and the position of each label that the networks use.
+    """The panel's nodes in order, and the position of each label that the listings use.
 
     `rosters` are the tables that the user gave. They set the order, and add nodes without ties.
     """
-    raw = [label for network in networks for label in labels_in(network)]
+    raw = [label for listing in listings for label in labels_in(listing)]
     keys = {label: keyed(label, reading) for label in dict.fromkeys(raw)}
     listed = [keyed(label, reading) for roster in rosters for label in roster.labels]
-    declared = [keys[label] for network in networks for label in network.nodes or ()]
+    declared = [keys[label] for listing in listings for label in listing.nodes or ()]
     # Spellings are distinct nodes only where one list has both.
-    lists = [[keys[label] for label in network.nodes or ()] for network in networks]
+    lists = [[keys[label] for label in listing.nodes or ()] for listing in listings]
     lists += [list(dict.fromkeys(keyed(label, reading) for label in roster.labels)) for roster in rosters[:1]]
     exact: dict[str, set[str]] = {}
-    for network, labels in zip([*networks, None], lists, strict=False):
-        if network and len(set(labels)) < len(labels):
+    for listing, labels in zip([*listings, None], lists, strict=False):
+        if listing and len(set(labels)) < len(labels):
             twice = next(label for label in labels if labels.count(label) > 1)
             raise DataError(
-                f"{network.table.name}: two nodes have the label {twice!r}. Check the file and key=."
+                f"{listing.table.name}: two nodes have the label {twice!r}. Check the file and key=."
             )
         groups: dict[str, set[str]] = {}
         for label in labels:
@@ -187,7 +187,7 @@ def index_nodes(
     found = chain(map(keys.__getitem__, raw), listed)
     spelled = spellings(found, sorted(chain(*exact.values())), "node labels", reading)
     used = {spelled[key] for key in keys.values()}
-    is_closed = all(network.nodes is not None for network in networks)
+    is_closed = all(listing.nodes is not None for listing in listings)
     first = [spelled[label] for label in [*listed, *declared] if not is_closed or spelled[label] in used]
     nodes = list(dict.fromkeys([*first, *sorted(used, key=natural)]))
     _check_labels(nodes, reading)

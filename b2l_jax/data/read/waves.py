@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Int
 
 from b2l_jax.data.codes import MAX_WAVES
-from b2l_jax.data.columns import MAX_DISTINCT_TIMES
 from b2l_jax.data.labels import natural, positions, some, text
-from b2l_jax.data.records import Network, Reading, each_distinct
-from b2l_jax.data.values import MISSING, number, spellings
+from b2l_jax.data.read.columns import MAX_DISTINCT_TIMES
+from b2l_jax.data.read.records import Listing, Reading, each_distinct
+from b2l_jax.data.read.values import MISSING, number, spellings
 from b2l_jax.errors import DataError
 
 PERIODS = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D"}
@@ -71,35 +71,35 @@ def wave_names(times: Sequence[str], reading: Reading, where: Where) -> dict[str
 
 
 def assign_waves(
-    networks: list[Network], more_times: Sequence[str], reading: Reading
+    listings: list[Listing], more_times: Sequence[str], reading: Reading
 ) -> tuple[list[str], list[Int[np.ndarray, " row"]], list[np.ndarray]]:
-    """The waves' labels, and for each network its dyads' waves (-1 if left out) and order in time.
+    """The waves' labels, and for each listing its dyads' waves (-1 if left out) and order in time.
 
     `more_times` are those of the presence table, which may know of a wave that has no ties.
     """
-    columns = [np.array([n.table.title], object) if n.time is None else n.time for n in networks]
+    columns = [np.array([n.table.title], object) if n.time is None else n.time for n in listings]
     times = list(dict.fromkeys(time for column in columns for time in column))
 
     def where(time: str) -> str:
-        for network, column in zip(networks, columns, strict=True):
+        for listing, column in zip(listings, columns, strict=True):
             for i in np.flatnonzero(column == time)[:1]:
-                return network.table.name if network.time is None else network.table.where(network.rows[i])
+                return listing.table.name if listing.time is None else listing.table.where(listing.rows[i])
         return "presence"
 
-    timed = [network for network in networks if network.time is not None]
+    timed = [listing for listing in listings if listing.time is not None]
     if not times and not more_times:
-        raise DataError(f"{networks[0].table.name} has a header and no ties.")
+        raise DataError(f"{listings[0].table.name} has a header and no ties.")
     for time in (time for time in times if timed and time.casefold() in MISSING):
         raise DataError(f"{where(time)}: the wave is missing. Fill it in, or drop the row.")
     if reading.period is not None or reading.breaks is not None:
-        if len(timed) < len(networks) or not times:
+        if len(timed) < len(listings) or not times:
             raise DataError("period= and breaks= need a column of times. Name it, as columns={'wave': ...}.")
         labels, index, order = _cut(times, reading, where)
     else:
-        untimed = [network.table.title for network in networks if network.time is None]
+        untimed = [listing.table.title for listing in listings if listing.time is None]
         if len(set(untimed)) < len(untimed):
             raise DataError(f"Two tables have the same wave label, among {some(untimed)}. Rename one.")
-        if len(timed) == len(networks):
+        if len(timed) == len(listings):
             times = list(dict.fromkeys([*times, *more_times]))
         labels, index = _one_each(times, bool(timed), reading, where)
         order = np.zeros(len(times), int)
