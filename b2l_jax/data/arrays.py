@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from b2l_jax.data.codes import UNKNOWN, Codes, Present, check_size, mark_absent
+from b2l_jax.data.codes import MIN_NODES, UNKNOWN, Codes, Present, check_size, mark_absent
 from b2l_jax.data.labels import index_of, plain, positions, text
 from b2l_jax.errors import DataError, DataWarning
 
@@ -69,6 +69,7 @@ def aligned(matrix: Any, nodes: Labels, what: str) -> Float[np.ndarray, "node no
     order = [index.get(text(node), -1) for node in nodes]
     if max(order) < 0:
         raise DataError(f"None of the labels of {what} is a node. Label it as the nodes are labelled.")
+    # Position -1 is the added row and column of NaN.
     return np.pad(values, (0, 1), constant_values=np.nan)[np.ix_(order, order)]
 
 
@@ -79,8 +80,8 @@ def node_labels(matrices: list[Any], nodes: Sequence[Hashable] | None) -> Labels
         found = {text(label): label for labels in framed for label in labels}
         nodes = list(found.values()) or range(np.shape(matrices[0])[0])
     index_of(nodes, "nodes")
-    if len(nodes) < 2:
-        raise DataError(f"A network needs at least 2 nodes; this one has {len(nodes)}.")
+    if len(nodes) < MIN_NODES:
+        raise DataError(f"A network needs at least {MIN_NODES} nodes; this one has {len(nodes)}.")
     return tuple(map(plain, nodes))
 
 

@@ -8,9 +8,12 @@ from b2l_jax.errors import DataError
 UNKNOWN = 2
 """The code of a dyad that is missing, or that has an absent end."""
 
-MAX_NODES = 20_000
-MAX_WAVES = 2_000
-MAX_BYTES = 2 * 10**9
+# Past these limits the cause is usually a misread column, and an error is better than running out of memory.
+MAX_NODES = 20_000  # One wave then takes 400 MB.
+MAX_WAVES = 2_000  # Over five years of daily waves.
+MAX_BYTES = 2 * 10**9  # A laptop can hold this, with the copies that reading makes.
+MIN_NODES = 2  # The fewest that have a dyad.
+_GIGABYTE = 1e9
 
 Codes = Int8[np.ndarray, "wave node node"]
 Present = Bool[np.ndarray, "wave node"]
@@ -21,8 +24,8 @@ def check_size(num_waves: int, num_nodes: int, bytes_per_dyad: int = 1) -> None:
     needed = num_waves * num_nodes**2 * bytes_per_dyad
     if num_nodes > MAX_NODES or num_waves > MAX_WAVES or needed > MAX_BYTES:
         raise DataError(
-            f"{num_nodes:,} nodes in {num_waves:,} wave(s) would need {needed / 1e9:.3g} GB of memory. "
-            f"The limits are {MAX_NODES:,} nodes, {MAX_WAVES:,} waves and {MAX_BYTES / 1e9:g} GB. "
+            f"{num_nodes:,} nodes in {num_waves:,} wave(s) would need {needed / _GIGABYTE:.3g} GB of memory. "
+            f"The limits are {MAX_NODES:,} nodes, {MAX_WAVES:,} waves and {MAX_BYTES / _GIGABYTE:g} GB. "
             "Keep fewer nodes, or cut time into fewer waves."
         )
 

@@ -11,10 +11,11 @@ import numpy as np
 
 from b2l_jax.errors import DataError, choices
 
-_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")  # Up to 18 digits, which always fit in 64 bits.
 # Not three zeros, which may be thousands.
 _AS_FLOAT = re.compile(r"-?((0|[1-9]\d*)\.(00?|0{4,})|\d(\.\d+)?[eE]\+[01]\d)")
-_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+_FULL_WIDTH_OFFSET = 0xFEE0  # From an ASCII character to its wide form in East Asian text.
+_FULL_WIDTH = {code + _FULL_WIDTH_OFFSET: code for code in range(ord("!"), ord("~") + 1)}
 
 
 def plain(value: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from b2l_jax.data import arrays
-from b2l_jax.data.codes import UNKNOWN, Codes, Present
+from b2l_jax.data.codes import MIN_NODES, UNKNOWN, Codes, Present
 from b2l_jax.data.description import Description, describe
 from b2l_jax.data.labels import index_of, positions, some, text
 from b2l_jax.errors import DataError, choices
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import networkx as nx
     import pandas as pd
 
+_LABELS_SHOWN = 13  # About as many short labels as fit on a line.
 _UNDIRECTED_RULES = {
     "mutual": lambda a, b: np.where(a == b, a, 0),
     "sum": lambda a, b: np.sign(a + b),
@@ -196,7 +197,9 @@ class Panel:
             "node attributes": self.node_attrs,
             "dyad attributes": self.dyad_attrs,
         }
-        lines += [f"  {name}: {some(list(labels), 13)}" for name, labels in listings.items() if labels]
+        lines += [
+            f"  {name}: {some(list(labels), _LABELS_SHOWN)}" for name, labels in listings.items() if labels
+        ]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
@@ -212,10 +215,10 @@ class Panel:
         return np.argwhere(listed if self.directed else np.triu(listed))
 
     def _take(self, waves: Int[np.ndarray, " wave"], nodes: Int[np.ndarray, " node"]) -> Panel:
-        if len(waves) < 1 or len(nodes) < 2:
+        if len(waves) < 1 or len(nodes) < MIN_NODES:
             raise DataError(
                 f"This selection leaves {len(waves)} wave(s) and {len(nodes)} node(s). "
-                "Keep at least 1 wave and 2 nodes."
+                f"Keep at least 1 wave and {MIN_NODES} nodes."
             )
 
         def dyads(values: np.ndarray) -> np.ndarray:

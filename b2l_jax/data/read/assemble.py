@@ -1,13 +1,13 @@
 """Join listings, node tables and covariates into a panel."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from b2l_jax.data.codes import Present, check_size, mark_absent
+from b2l_jax.data.codes import MIN_NODES, Present, check_size, mark_absent
 from b2l_jax.data.labels import some, typed
 from b2l_jax.data.panel import Panel
 from b2l_jax.data.read import nodes as node_tables
@@ -15,38 +15,53 @@ from b2l_jax.data.read import ties as tie_lists
 from b2l_jax.data.read.columns import simple
 from b2l_jax.data.read.listings import read_listings
 from b2l_jax.data.read.nodes import NodeTable, locate, locate_waves
-from b2l_jax.data.read.records import Listing, Reading, each_distinct
+from b2l_jax.data.read.records import Listing, Reading, Table, each_distinct
 from b2l_jax.data.read.ties import Ties
 from b2l_jax.data.read.waves import assign_waves
 from b2l_jax.errors import DataError
 
+_LABELS_QUOTED = 3  # Enough to show, in a message, how the nodes are spelled.
+
+
+class _Overlap(NamedTuple):
+    """The least that neighbouring waves should share, or else their labels seem to change."""
+
+    share: float  # Of the smaller wave's nodes.
+    fewest: int  # A smaller wave says nothing.
+
+
+_DECLARED_OVERLAP = _Overlap(share=0.5, fewest=MIN_NODES)  # Most members stay from one wave to the next.
+# A tie list shows only the nodes that have ties, and those vary more than the members do.
+_TIE_LIST_OVERLAP = _Overlap(share=0.1, fewest=10)
+
 
 def assemble(data: Any, nodes: Any, presence: Any, dyad_attrs: Mapping[str, Any], reading: Reading) -> Panel:
     """Read everything that `read_panel` was given."""
-    listings, extras = read_listings(data, reading, reading.threshold > 0 or reading.repeats == "sum")
+    size_matters = reading.threshold > 0 or reading.repeats == "sum"
+    listings, extras = read_listings(data, reading, size_matters)
     if len({len(n.nodes or ()) for n in listings if not n.is_labelled}) > 1:
         raise DataError(
             "The matrices differ in size and have no labels, so nodes cannot be matched. Label them."
         )
     used = {label for listing in listings for label in node_tables.labels_in(listing)}
     known = {node_tables.keyed(label, reading).casefold() for label in used}
-    roster, members = (
-        _given_table(t, what, known, reading) for t, what in ((nodes, "nodes"), (presence, "presence"))
-    )
+    roster = _given_table(nodes, "nodes", known, reading)
+    members = _given_table(presence, "presence", known, reading)
 
+    # The panel's axes.
     more_times = [] if members is None or members.times is None else list(members.times)
     waves, wave_of, order_of = assign_waves(listings, more_times, reading)
     labels, position = node_tables.index_nodes(listings, [t for t in (roster, members) if t], reading)
-    if len(labels) < 2:
-        raise DataError(f"{listings[0].table.name} has {len(labels)} node(s); a network needs at least 2.")
+    if len(labels) < MIN_NODES:
+        raise DataError(
+            f"{listings[0].table.name} has {len(labels)} node(s); a network needs at least {MIN_NODES}."
+        )
     check_size(len(waves), len(labels))
 
+    # The ties, and who is present.
     ties = tie_lists.without_loops(_ties(listings, wave_of, order_of, position, len(labels)), reading)
     directed = tie_lists.is_directed(ties, reading)
-    spans = [
-        np.unique(wave[wave >= 0]) if n.time is None or len(listings) > 1 else np.arange(len(waves))
-        for n, wave in zip(listings, wave_of, strict=True)
-    ]
+    spans = _spans(listings, wave_of, len(waves))
     if members:
         present = _listed_presence(members, ties, labels, waves, reading)
     else:
@@ -56,27 +71,16 @@ def assemble(data: Any, nodes: Any, presence: Any, dyad_attrs: Mapping[str, Any]
     codes = tie_lists.encode(ties, len(waves), directed, reading)
     mark_absent(codes, present)
 
-    attrs: dict[str, np.ndarray] = {}
+    # The attributes. A later table overwrites an earlier one.
+    attrs = _Attributes(labels, waves, present, reading)
     if roster is None:
-        inner = [
-            (table, span) for n, span in zip(listings, spans, strict=True) for table in n.table.node_tables
-        ]
-        for table, span in [*inner, *((table, np.arange(len(waves))) for table in extras)]:
-            if found := node_tables.node_table(table, known, False, reading):
-                _add_attributes(attrs, found, labels, waves, span, present, reading)
-            else:
-                reading.warn(
-                    f"Left out {table.name}: no column holds the nodes' labels. key= can make them match."
-                )
-    for table_given in (members, roster):
-        if table_given and (table_given.attrs or table_given is roster):
-            covered = _add_attributes(
-                attrs, table_given, labels, waves, np.arange(len(waves)), present, reading
-            )
-            if not covered and not listings[0].is_labelled:
-                raise DataError(
-                    "An unlabelled matrix has the nodes 0, 1, 2, ... Give it the node table's labels."
-                )
+        for listing, span in zip(listings, spans, strict=True):
+            attrs.add_found(listing.table.node_tables, span, known)
+        attrs.add_found(extras, np.arange(len(waves)), known)
+    if members and members.attrs:
+        attrs.add_given(members, listings[0].is_labelled)
+    if roster:
+        attrs.add_given(roster, listings[0].is_labelled)
     covariates = {
         str(name): _covariate(source, labels, waves, reading) for name, source in dyad_attrs.items()
     }
@@ -86,7 +90,7 @@ def assemble(data: Any, nodes: Any, presence: Any, dyad_attrs: Mapping[str, Any]
         nodes=typed(labels),
         waves=typed(waves),
         directed=directed,
-        node_attrs=attrs,
+        node_attrs=attrs.values,
         dyad_attrs=covariates,
         notes=tuple(dict.fromkeys(reading.notes)),
     )
@@ -98,8 +102,9 @@ def _given_table(source: Any, what: str, known: set[str], reading: Reading) -> N
     table = node_tables.read_table(source, what, known, reading)
     found = node_tables.node_table(table, known, what == "presence", reading)
     if found is None:
+        examples = some(sorted(known), _LABELS_QUOTED)
         raise DataError(
-            f"No column of {table.name} holds the nodes' labels, such as {some(sorted(known), 3)}. "
+            f"No column of {table.name} holds the nodes' labels, such as {examples}. "
             "Use the same labels in both, or pass key= to make them match."
         )
     return found
@@ -112,6 +117,7 @@ def _ties(
     position: dict[str, int],
     num_nodes: int,
 ) -> Ties:
+    """The dyads of all listings in order of time, without those of waves that were left out."""
     parts = []
     for k, (listing, wave, order) in enumerate(zip(listings, waves, orders, strict=True)):
         count = len(listing.weight)
@@ -126,9 +132,17 @@ def _ties(
     return ties.take(kept[np.argsort(order[kept], kind="stable")])
 
 
+def _spans(listings: list[Listing], wave_of: list[np.ndarray], num_waves: int) -> list[np.ndarray]:
+    """The waves that each listing covers. A lone list with times covers even those without ties."""
+    if len(listings) == 1 and listings[0].time is not None:
+        return [np.arange(num_waves)]
+    return [np.unique(wave[wave >= 0]) for wave in wave_of]
+
+
 def _listed_presence(
     members: NodeTable, ties: Ties, labels: list[str], waves: list[str], reading: Reading
 ) -> Present:
+    """Who is present, as the presence table says."""
     assert members.times is not None
     node = locate(members.labels, labels, reading)
     wave = locate_waves(members.times, waves, members.table, reading)
@@ -170,8 +184,7 @@ def _check_overlap(ties: Ties, present: Present, waves: list[str], reading: Read
     is_declared = all(listing.nodes is not None for listing in ties.listings)
     seen = present.copy() if is_declared else np.zeros_like(present)
     seen[ties.wave, ties.source] = seen[ties.wave, ties.target] = True
-    # A tie list shows only the nodes that have ties, and those vary more than the members do.
-    share, fewest = (0.5, 2) if is_declared else (0.1, 10)
+    share, fewest = _DECLARED_OVERLAP if is_declared else _TIE_LIST_OVERLAP
     for t in range(1, len(waves)):
         shared, smaller = (seen[t - 1] & seen[t]).sum(), seen[t - 1 : t + 1].sum(axis=1).min()
         if smaller >= fewest and shared < share * smaller:
@@ -181,31 +194,53 @@ def _check_overlap(ties: Ties, present: Present, waves: list[str], reading: Read
             )
 
 
-def _add_attributes(
-    attrs: dict[str, np.ndarray],
-    source: NodeTable,
-    labels: list[str],
-    waves: list[str],
-    span: np.ndarray,
-    present: Present,
-    reading: Reading,
-) -> bool:
-    """Add a table's attributes, and return whether it has a row for every node."""
-    lacking = present[span].any(axis=0)
-    lacking[node_tables.add_attributes(attrs, source, labels, waves, span, reading)] = False
-    if lacking.any():
-        names = some([labels[i] for i in np.flatnonzero(lacking)])
-        reading.warn(
-            f"{source.table.name} has no row for {lacking.sum():,} node(s): {names}. "
-            "Their attributes are missing."
-        )
-    return not lacking.any()
+@dataclass(frozen=True)
+class _Attributes:
+    """The nodes' attributes, gathered table by table."""
+
+    labels: list[str]
+    waves: list[str]
+    present: Present
+    reading: Reading
+    values: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def add_found(self, tables: Sequence[Table], span: np.ndarray, known: set[str]) -> None:
+        """Add tables that came with the ties. They need not be about the nodes."""
+        for table in tables:
+            if found := node_tables.node_table(table, known, False, self.reading):
+                self._add(found, span)
+            else:
+                self.reading.warn(
+                    f"Left out {table.name}: no column holds the nodes' labels. key= can make them match."
+                )
+
+    def add_given(self, source: NodeTable, are_ties_labelled: bool) -> None:
+        """Add the table that `nodes=` or `presence=` names."""
+        is_complete = self._add(source, np.arange(len(self.waves)))
+        if not is_complete and not are_ties_labelled:
+            raise DataError(
+                "An unlabelled matrix has the nodes 0, 1, 2, ... Give it the node table's labels."
+            )
+
+    def _add(self, source: NodeTable, span: np.ndarray) -> bool:
+        """Returns whether the table has a row for every node of the waves `span`."""
+        covered = node_tables.add_attributes(self.values, source, self.labels, self.waves, span, self.reading)
+        lacking = self.present[span].any(axis=0)
+        lacking[covered] = False
+        if lacking.any():
+            names = some([self.labels[i] for i in np.flatnonzero(lacking)])
+            self.reading.warn(
+                f"{source.table.name} has no row for {lacking.sum():,} node(s): {names}. "
+                "Their attributes are missing."
+            )
+        return not lacking.any()
 
 
 def _covariate(
     source: Any, labels: list[str], waves: list[str], reading: Reading
 ) -> Float[np.ndarray, "wave node node"]:
     """A dyadic covariate from labelled matrices or lists of pairs. What they leave out is NaN."""
+    # The settings that describe the ties' files do not hold for this one.
     reading = replace(
         reading,
         columns={},
@@ -216,9 +251,9 @@ def _covariate(
         signs={"": None},
         warnings=[],
     )
-    listings, _ = read_listings(source, reading, True)
+    listings, _ = read_listings(source, reading, size_matters=True)
     varies = len(listings) > 1 or listings[0].time is not None
-    check_size(len(waves) if varies else 1, len(labels), bytes_per_dyad=8)
+    check_size(len(waves) if varies else 1, len(labels), bytes_per_dyad=np.dtype(float).itemsize)
     # The last row, column and wave take the entries of labels that the panel does not have.
     values = np.full((len(waves) + 1 if varies else 1, len(labels) + 1, len(labels) + 1), np.nan)
     for listing in listings:
@@ -230,19 +265,16 @@ def _covariate(
         )
         if max(i.max(initial=-1), here.max(initial=-1)) < 0 or not listing.is_labelled:
             raise DataError(
-                f"{listing.table.name} does not have the nodes' labels, such as {some(labels, 3)}. Add them."
+                f"{listing.table.name} does not have the nodes' labels, such as "
+                f"{some(labels, _LABELS_QUOTED)}. Add them."
             )
         if listing.is_matrix:
             values[np.ix_(wave, here, here)] = 0
         else:
             values[wave, j, i] = listing.weight  # A pair listed one way holds both ways.
         values[wave, i, j] = listing.weight
-        is_lost = (
-            ~np.isclose(values[wave, i, j], listing.weight, equal_nan=True)
-            & (i >= 0)
-            & (j >= 0)
-            & (wave >= 0)
-        )
+        in_panel = (i >= 0) & (j >= 0) & (wave >= 0)
+        is_lost = in_panel & ~np.isclose(values[wave, i, j], listing.weight, equal_nan=True)
         for row in listing.rows[is_lost][:1]:
             raise DataError(
                 f"{listing.table.where(row)}: this pair is listed again with another value. Keep one."

@@ -11,7 +11,21 @@ from b2l_jax.data.read.records import Column, Grid, Reading, Table
 from b2l_jax.data.read.values import is_number, weight
 from b2l_jax.errors import DataError, choices
 
-MAX_DISTINCT_TIMES = 50
+MAX_DISTINCT_TIMES = 50  # With more, a column holds the times of events rather than waves.
+
+_TOP_ROWS = 50  # The lower half of these is past any title, and shows the usual width of a row.
+_LONGEST_TITLE = 20  # In rows. Further down, "from" and "to" are more likely data than a header.
+_MATRIX_WIDTH = 50  # A row this wide lists nodes, and some of them may be called "u" or "to".
+_TITLE_PHRASE_WIDTH = 6  # Commas cut a title into fewer cells than this.
+_ROWS_SAMPLED = 200  # Enough to tell a column of weights, without reading a long file twice.
+_CELLS_QUOTED = 8  # Of a row, in a message.
+# The two ends of ties draw on the same labels. They must share this many times more than any other pair.
+_CLEAR_LEAD = 1.5
+# A column of waves explains nearly all repeats of a pair. This share may be left, as duplicated rows.
+_UNEXPLAINED_REPEATS = 0.1
+_TIE_ROLES = ("source", "target", "sign", "wave")
+
+Roles = dict[str, int | None]
 
 # Within a role, an earlier name is preferred to a later one.
 NAMES = {
@@ -66,28 +80,41 @@ def without_title(table: Table, reading: Reading) -> Table:
         raise DataError(f"{table.name} is empty.")
     if table.header is not None:
         return table
-    top = table.cells[:50]
-    filled = (top != "").sum(axis=1)
-    usual = np.median(filled[len(top) // 2 :])
-
-    def is_title(i: int) -> bool:
-        first = np.argmax(top[i] != "")
-        is_corner_blank = first > 0 and top[i, -1] != ""
-        is_short = filled[i] == 1 < usual or filled[i] < usual - 1 > 1
-        # A title with a comma in it has several cells.
-        is_phrase = filled[i] < usual <= filled[i + 1 :].min(initial=usual) and " " in top[i, first]
-        is_short |= is_phrase and top[i, first] not in top[i + 1 :] and top.shape[1] < 6
-        return bool(is_short and not is_corner_blank and not is_number(top[i, first]))
-
-    start = next((i for i, row in enumerate(top[:20]) if len(row) < 50 and names_ends(row)), None)
-    if start is None:
-        start = next((i for i in range(len(top)) if not is_title(i)), 0)
+    top = table.cells[:_TOP_ROWS]
+    start = _first_row(top)
     if start:
         reading.notes.append(f"{table.name}: skipped the title above row {table.rows[start]}.")
     kept = np.arange(len(table.cells)) >= start
     if not any(map(is_number, top[start])) and names_ends(top[start]):
         kept[start + 1 :] = (table.cells[start + 1 :] != top[start]).any(axis=1)
     return take_rows(table, kept)
+
+
+def _first_row(top: Grid) -> int:
+    """The row that names the ends of ties, else the first that does not look like a title."""
+    for i, row in enumerate(top[:_LONGEST_TITLE]):
+        if len(row) < _MATRIX_WIDTH and names_ends(row):
+            return i
+    filled = (top != "").sum(axis=1)
+    usual = np.median(filled[len(top) // 2 :])
+
+    def is_title(i: int) -> bool:
+        first = np.argmax(top[i] != "")
+        opening = top[i, first]
+        is_corner_blank = first > 0 and top[i, -1] != ""
+        is_alone = filled[i] == 1 and usual > 1
+        # One cell fewer is no sign of a title: a matrix's header has a blank corner.
+        is_short = usual > 2 and filled[i] < usual - 1
+        # A title with a comma in it has several cells.
+        is_phrase = (
+            filled[i] < usual <= filled[i + 1 :].min(initial=usual)
+            and " " in opening
+            and opening not in top[i + 1 :]
+            and top.shape[1] < _TITLE_PHRASE_WIDTH
+        )
+        return bool((is_alone or is_short or is_phrase) and not is_corner_blank and not is_number(opening))
+
+    return next((i for i in range(len(top)) if not is_title(i)), 0)
 
 
 def without_footer(table: Table, reading: Reading) -> Table:
@@ -121,7 +148,7 @@ def has_header(table: Table, reading: Reading) -> bool:
     for known in (table.header, reading.header):
         if known is not None:
             return known
-    first, body = table.cells[0], table.cells[1:200]
+    first, body = table.cells[0], table.cells[1:_ROWS_SAMPLED]
     if names_ends(first) or any(isinstance(name, str) for name in reading.columns.values()):
         return True
     # pandas numbers the columns of a frame that has no names for them.
@@ -134,11 +161,8 @@ def has_header(table: Table, reading: Reading) -> bool:
         return True
     if any(map(is_number, first)):
         return False
-    # Such as "state1,state2", where neither comes again as a node.
-    if len(first) > 1 and re.fullmatch(r"(\w{3,})[1a] \1[2b]", f"{simple(first[0])} {simple(first[1])}"):
-        stem = simple(first[0])[:-1]
-        if len(body) and not any(simple(cell).startswith(stem) for cell in body[:, :2].flat):
-            return True
+    if _names_a_numbered_pair(first, body):
+        return True
     return any(
         weight(name, reading) is None
         and (named([name], "sign") is not None or _holds_weights(column, reading))
@@ -146,62 +170,79 @@ def has_header(table: Table, reading: Reading) -> bool:
     )
 
 
-def tie_roles(header: Column, body: Grid, table: Table, reading: Reading) -> dict[str, int | None]:
+def _names_a_numbered_pair(first: Column, body: Grid) -> bool:
+    """Whether a row begins like "state1,state2", where neither comes again as a node."""
+    if len(first) < 2 or not re.fullmatch(r"(\w{3,})[1a] \1[2b]", f"{simple(first[0])} {simple(first[1])}"):
+        return False
+    stem = simple(first[0])[:-1]
+    return len(body) > 0 and not any(simple(cell).startswith(stem) for cell in body[:, :2].flat)
+
+
+def tie_roles(header: Column, body: Grid, table: Table, reading: Reading) -> Roles:
     """The column of each role in a tie list: as given, else by its name, else by its values."""
-    roles: dict[str, int | None] = dict(table.roles)
-    roles |= {role: given(role, header, table, reading) for role in reading.columns if role != "node"}
-    for role in ("source", "target", "sign", "wave"):
-        column = named(["" if i in roles.values() else name for i, name in enumerate(header)], role)
-        if column is not None:
-            roles.setdefault(role, column)
+    roles = _named_roles(header, table, reading)
 
     def free() -> list[int]:
-        return [
-            i
-            for i, name in enumerate(header)
-            if i not in roles.values() and not (any(header) and is_row_names(name))
-        ]
-
-    def unclear(what: str) -> DataError:
-        return DataError(
-            f"{table.name}: cannot tell which column holds {what}; the first row is "
-            f"{list(table.cells[0][:8])}. Name the columns, or number them from 0, as "
-            "columns={'source': 0, 'target': 1, 'sign': 2, 'wave': 3}. For a matrix, pass layout='matrix'."
-        )
+        unused = [i for i in range(len(header)) if i not in roles.values()]
+        return [i for i in unused if not (any(header) and is_row_names(header[i]))]
 
     ends = [role for role in ("source", "target") if role not in roles]
     if "sign" not in roles and len(free()) > len(ends) and len(body):
-        candidates = [i for i in free() if _holds_weights(body[:, i], reading)]
-        signed = [i for i in candidates if _holds_signs(body[:, i], reading)]
-        signed = signed or [i for i in candidates if set(body[:, i]) == {"1"}]
-        if len(free()) == len(ends) + 1 and len(signed) != 1:
-            signed = free()[-1:]
-        if len(signed) != 1:
-            raise unclear("the sign")
-        roles["sign"] = signed[0]
+        roles["sign"] = _sign_column(free(), len(ends), body, table, reading)
     if ends:
         pair = _ends(free(), body) if len(ends) == 2 else free()
         if len(pair) != len(ends):
-            raise unclear("the two ends of a tie")
+            raise _unclear("the two ends of a tie", table)
         roles |= dict(zip(ends, pair, strict=True))
-    if roles["source"] is None or roles["target"] is None or roles["source"] == roles["target"]:
-        raise unclear("the two ends of a tie")
+    source, target = roles["source"], roles["target"]
+    if source is None or target is None or source == target:
+        raise _unclear("the two ends of a tie", table)
     if "wave" not in roles and not table.roles:
-        times = [i for i in free() if _separates_repeats(body, [roles["source"], roles["target"]], i)]
-        if not any(header):
-            times = free()
+        times = [i for i in free() if not any(header) or _separates_repeats(body, [source, target], i)]
         if len(times) > 1:
-            raise unclear("the wave")
+            raise _unclear("the wave", table)
         roles["wave"] = times[0] if times else None
+
     if ignored := [header[i] or str(i) for i in free()]:
         reading.notes.append(f"{table.name}: ignored the column(s) {', '.join(ignored)}.")
     for i in free():
         _check_ignored(header[i], body[:, i], header, roles, table, reading)
-    return {role: roles.get(role) for role in ("source", "target", "sign", "wave")}
+    return {role: roles.get(role) for role in _TIE_ROLES}
+
+
+def _named_roles(header: Column, table: Table, reading: Reading) -> Roles:
+    """The roles that the format, `columns=` or the usual names settle."""
+    roles: Roles = dict(table.roles)
+    roles |= {role: given(role, header, table, reading) for role in reading.columns if role != "node"}
+    for role in _TIE_ROLES:
+        column = named(["" if i in roles.values() else name for i, name in enumerate(header)], role)
+        if column is not None:
+            roles.setdefault(role, column)
+    return roles
+
+
+def _sign_column(free: list[int], num_ends: int, body: Grid, table: Table, reading: Reading) -> int:
+    """The one free column that holds signs. `num_ends` of the others are still needed for the ends."""
+    weighted = [i for i in free if _holds_weights(body[:, i], reading)]
+    signed = [i for i in weighted if _holds_signs(body[:, i], reading)]
+    signed = signed or [i for i in weighted if set(body[:, i]) == {"1"}]
+    if len(signed) == 1:
+        return signed[0]
+    if len(free) == num_ends + 1:
+        return free[-1]
+    raise _unclear("the sign", table)
+
+
+def _unclear(what: str, table: Table) -> DataError:
+    return DataError(
+        f"{table.name}: cannot tell which column holds {what}; the first row is "
+        f"{list(table.cells[0][:_CELLS_QUOTED])}. Name the columns, or number them from 0, as "
+        "columns={'source': 0, 'target': 1, 'sign': 2, 'wave': 3}. For a matrix, pass layout='matrix'."
+    )
 
 
 def _check_ignored(
-    name: str, cells: Column, header: Column, roles: dict[str, int | None], table: Table, reading: Reading
+    name: str, cells: Column, header: Column, roles: Roles, table: Table, reading: Reading
 ) -> None:
     """Warn of a column that was left out but may hold the signs or the waves."""
     sign, distinct = roles.get("sign"), set(cells)
@@ -236,7 +277,7 @@ def _ends(free: list[int], body: Grid) -> list[int]:
     labels = [set(body[:, i]) for i in free]
     shared = [len(a & b) / max(len(a | b), 1) for a, b in pairwise(labels)]
     second, best = np.argsort(shared)[-2:]
-    return free[best : best + 2] if shared[best] > 1.5 * shared[second] else []
+    return free[best : best + 2] if shared[best] > _CLEAR_LEAD * shared[second] else []
 
 
 def _separates_repeats(body: Grid, ends: list[int], column: int) -> bool:
@@ -244,4 +285,4 @@ def _separates_repeats(body: Grid, ends: list[int], column: int) -> bool:
     if len(set(body[:, column])) > MAX_DISTINCT_TIMES:
         return False
     pairs, dated = (len(set(zip(*body[:, kept].T, strict=True))) for kept in (ends, [*ends, column]))
-    return len(body) - dated < (len(body) - pairs) / 10
+    return len(body) - dated < _UNEXPLAINED_REPEATS * (len(body) - pairs)

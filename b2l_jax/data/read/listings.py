@@ -8,7 +8,7 @@ import numpy as np
 from b2l_jax.data.read import columns
 from b2l_jax.data.read.formats import sources_of, tables_of
 from b2l_jax.data.read.matrices import is_matrix, read_matrix
-from b2l_jax.data.read.records import Listing, Reading, Table
+from b2l_jax.data.read.records import Column, Grid, Listing, Reading, Table
 from b2l_jax.data.read.values import weights
 from b2l_jax.errors import DataError, choices
 
@@ -78,17 +78,8 @@ def _tie_list(table: Table, reading: Reading, size_matters: bool) -> Listing:
         raise DataError(f"{table.name} has one column. Separate cells by commas, semicolons, tabs or spaces.")
     roles = columns.tie_roles(header, body, table, reading)
     found = {role: body[:, i] for role, i in roles.items() if i is not None}
-    for role, cells in found.items():
-        if role != "sign" and (blank := np.flatnonzero(cells == "")).size:
-            raise DataError(
-                f"{table.where(start + blank[0])}: the {role} is blank. Fill it in, or drop the row."
-            )
-    for i in np.flatnonzero(header == "")[-1:] if start else ():
-        if i > 0 and i not in roles.values() and (body[:, i] == "").any():
-            where = table.where(start + int(np.argmax(body[:, i] != "")))
-            raise DataError(
-                f"{where} has more cells than the header. Put quotes round a cell with a separator."
-            )
+    _check_rows(table, start, header, roles)
+
     values = np.ones(len(body))
     if "sign" in found:
         values = weights(found["sign"], table, reading, lambda row: table.where(start + row), size_matters)
@@ -102,9 +93,7 @@ def _tie_list(table: Table, reading: Reading, size_matters: bool) -> Listing:
     shown = (f"{role} = {header[i] or f'column {i}'}" for role, i in roles.items() if i is not None)
     reading.notes.append(f"{table.name}: a tie list of {len(body):,} rows; {', '.join(shown)}.")
     rows = np.arange(start, len(table.cells))
-    directed = table.directed
-    for i in np.flatnonzero(header == "Type"):  # Gephi's column for the direction.
-        directed = {"Directed": True, "Undirected": False}.get(min(body[:, i], default=""), directed)
+    directed = _declared_direction(table, header, body)
     return Listing(
         table,
         found["source"],
@@ -115,3 +104,30 @@ def _tie_list(table: Table, reading: Reading, size_matters: bool) -> Listing:
         table.nodes,
         directed=directed,
     )
+
+
+def _check_rows(table: Table, start: int, header: Column, roles: columns.Roles) -> None:
+    """Refuse a row that lacks an end or its wave, or that overruns the header."""
+    body = table.cells[start:]
+    for role, i in roles.items():
+        if i is not None and role != "sign" and (blank := np.flatnonzero(body[:, i] == "")).size:
+            raise DataError(
+                f"{table.where(start + blank[0])}: the {role} is blank. Fill it in, or drop the row."
+            )
+    unnamed = np.flatnonzero(header == "")
+    if start and unnamed.size:
+        last = unnamed[-1]
+        if last > 0 and last not in roles.values() and (body[:, last] == "").any():
+            where = table.where(start + int(np.argmax(body[:, last] != "")))
+            raise DataError(
+                f"{where} has more cells than the header. Put quotes round a cell with a separator."
+            )
+
+
+def _declared_direction(table: Table, header: Column, body: Grid) -> bool | None:
+    """What Gephi's column "Type" says, else what the format does."""
+    directed = table.directed
+    for i in np.flatnonzero(header == "Type"):
+        # "Directed" sorts first, so one directed tie makes the list directed.
+        directed = {"Directed": True, "Undirected": False}.get(min(body[:, i], default=""), directed)
+    return directed

@@ -11,6 +11,10 @@ from b2l_jax.data.read.values import is_number, weight, weights
 from b2l_jax.errors import DataError
 
 _WIDEST_TIE_LIST = 5  # Without usual column names, a wider square table is a matrix.
+_WIDEST_NAMED_TIE_LIST = 19  # In a wider table, "from" and "to" may be labels of nodes.
+_CORNER = 20  # The rows and columns sampled to see whether a wide table holds numbers.
+_TALLEST_CHANCE_SQUARE = 20  # A larger square is a matrix even if some cells are not numbers.
+_CHANCE_TRIANGLE = 4  # So few ties may all lie on one side of the diagonal by chance.
 
 
 def _margins(table: Table, reading: Reading) -> tuple[int, int] | None:
@@ -44,23 +48,33 @@ def _is_numbered(cells: Grid) -> bool:
 
 
 def is_matrix(table: Table, reading: Reading) -> bool:
+    """Whether a table is a matrix: by its labels if they tell, else by its shape and values."""
     cells = table.cells
     margins = _margins(table, reading)
     if margins == (1, 1) and len(cells) > 2 and set(cells[0, 1:]) == set(cells[1:, 0]):
         return True
-    if columns.names_ends(cells[0]) and cells.shape[1] < 20:
+    if columns.names_ends(cells[0]) and cells.shape[1] <= _WIDEST_NAMED_TIE_LIST:
         return False
     if len(cells) > 3 and set(cells[1:, 0]) <= set(cells[0]) and not all(map(is_number, cells[1:, 0])):
         return True  # The rows are labelled as the columns are, even if the rest is not in order.
     if cells.shape[1] > _WIDEST_TIE_LIST:
-        corner = set(cells[1:20, 1:20].flat)
-        is_numeric = all(weight(cell, reading) is not None for cell in corner)
-        # A wide block of -1, 0 and 1 that is not square is a damaged matrix, and gets that message.
-        return (is_numeric and corner <= {"-1", "0", "1", ""}) or (
-            margins is not None and (is_numeric or len(cells) > 20)
-        )
+        return _is_wide_matrix(cells, margins is not None, reading)
+    return margins is not None and _is_small_matrix(cells, margins, reading)
+
+
+def _is_wide_matrix(cells: Grid, is_square: bool, reading: Reading) -> bool:
+    corner = set(cells[1:_CORNER, 1:_CORNER].flat)
+    is_numeric = all(weight(cell, reading) is not None for cell in corner)
+    # A wide block of -1, 0 and 1 that is not square is a damaged matrix, and gets that message.
+    if is_numeric and corner <= {"-1", "0", "1", ""}:
+        return True
+    return is_square and (is_numeric or len(cells) > _TALLEST_CHANCE_SQUARE)
+
+
+def _is_small_matrix(cells: Grid, margins: tuple[int, int], reading: Reading) -> bool:
+    """Whether a square as narrow as a tie list is symmetric, or has an empty diagonal."""
     # A small block of numbers with one side to spare is more often a short tie list.
-    if margins is None or (margins == (0, 1) and all(map(is_number, cells[:, 0]))):
+    if margins == (0, 1) and all(map(is_number, cells[:, 0])):
         return False
     if margins == (1, 0) and all(map(is_number, cells[0])) and not _are_ids(cells[0]):
         return False
@@ -102,6 +116,7 @@ def _column_order(rows: Column, heads: Column, table: Table) -> list[int]:
 
 
 def read_matrix(table: Table, reading: Reading, size_matters: bool) -> Listing:
+    """The ties and missing dyads of a matrix. A node whose row and column are all missing is absent."""
     margins = _margins(table, reading)
     if margins is None:
         raise DataError(
@@ -155,7 +170,7 @@ def _filled_in(values: np.ndarray, blank: np.ndarray, table: Table, reading: Rea
             values, blank = np.where(empty, values.T, values), np.where(empty, blank.T, blank)
             reading.notes.append(f"{table.name}: one triangle is empty, so the other stands for both.")
             break
-        if is_zero and reading.directed is None and np.count_nonzero(values[empty.T]) > 4:
+        if is_zero and reading.directed is None and np.count_nonzero(values[empty.T]) > _CHANCE_TRIANGLE:
             reading.warn(
                 f"{table.name}: all ties lie in one triangle. Pass directed=False to mirror it, or True."
             )

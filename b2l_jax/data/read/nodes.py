@@ -19,6 +19,10 @@ from b2l_jax.data.read.values import MISSING, attribute_values, spellings
 from b2l_jax.data.read.waves import wave_names
 from b2l_jax.errors import DataError
 
+_LONGEST_LABEL = 4  # In words. A longer cell, alone in the last row, is a note.
+# Where at most this share of the labels are not numbers, "NA" is more likely a gap than a name.
+_STRAY_LABEL_SHARE = 0.2
+
 
 @dataclass(frozen=True)
 class NodeTable:
@@ -45,11 +49,8 @@ def keyed(label: str, reading: Reading) -> str:
 
 def labels_in(listing: Listing) -> Iterable[str]:
     """Every use of a label in a listing."""
-    return (
-        listing.nodes or ()
-        if listing.is_matrix
-        else chain(listing.nodes or (), listing.source, listing.target)
-    )
+    declared = listing.nodes or ()
+    return declared if listing.is_matrix else chain(declared, listing.source, listing.target)
 
 
 def read_table(source: Any, what: str, known: set[str], reading: Reading) -> Table:
@@ -73,82 +74,107 @@ def node_table(table: Table, known: set[str], timed: bool, reading: Reading) -> 
 
     `timed` says that the table must have a column of waves; else it has one if nodes repeat.
     """
-
-    def matches(cells: Iterable[str]) -> int:
-        count = 0
-        for cell in set(cells):
-            try:
-                count += keyed(cell, reading).casefold() in known
-            except DataError:
-                continue  # The key need not work on other columns.
-        return count
-
-    header = table.cells[0]
-    scores = [matches(column) for column in table.cells[int(bool(table.header)) :].T]
-    node = table.roles.get("node")
-    if node is None and reading.columns.get("node") is not None:
-        node = columns.given("node", header, table, reading)
+    node = _label_column(table, known, reading)
     if node is None:
-        # A column of row numbers or of ranks can match numbered nodes as well as their own column does.
-        usual = columns.named(header, "node")
-        fair = [i for i, score in enumerate(scores) if 2 * score > max(scores)]
-        is_time = [columns.named([name], "wave") is not None for name in header]
-        node = (
-            usual
-            if usual in fair
-            else max(fair, key=lambda i: (not is_time[i], scores[i], bool(header[i])), default=0)
-        )
-    if not scores[node]:
         return None
-    start = int(table.header or not matches(header[node : node + 1]))
-    end = len(table.cells)
-    while (
-        end > start and _is_footer(table.cells[end - 1], node) and not matches(table.cells[end - 1, [node]])
-    ):
-        end -= 1
-        reading.warn(f"{table.where(end)}: skipped {' '.join(filter(None, table.cells[end]))!r}.")
-    body = replace(table, cells=table.cells[start:end], rows=table.rows[start:end])
-    if (blank := np.flatnonzero(body.cells[:, node] == "")).size:
-        raise DataError(f"{body.where(blank[0])}: the node's label is blank. Fill it in, or drop the row.")
-    others = [
-        i
-        for i in range(len(header))
-        if i != node and not (start and i == 0 and columns.is_row_names(header[i]))
-    ]
-    labels, wave = body.cells[:, node], None
-    wanted = reading.columns.get("wave")
-    if start and (timed or len(set(labels)) < len(labels) or "wave" in map(columns.simple, header)):
-        names = [columns.simple(name) if i in others else "" for i, name in enumerate(header)]
-        is_given = isinstance(wanted, str) and columns.simple(wanted) in names
-        wave = names.index(columns.simple(str(wanted))) if is_given else columns.named(names, "wave")
+    header = table.cells[0]
+    has_header = table.header or not _num_known([header[node]], known, reading)
+    body = _body(table, int(has_header), node, known, reading)
+    labels = body.cells[:, node]
+    others = [i for i in range(len(header)) if i != node]
+    if has_header and node != 0 and columns.is_row_names(header[0]):
+        others.remove(0)
+
+    wave = None
+    if has_header and (timed or len(set(labels)) < len(labels) or "wave" in map(columns.simple, header)):
+        wave = _wave_column(header, others, reading)
     if wave is None and timed:
         if len(others) != 1:
             raise DataError(
                 f"{table.name} needs the columns 'wave' and 'node', with a row for each node present."
             )
         wave = others[0]
+
     others = [i for i in others if i != wave]
     names = [header[i] for i in others]
-    if (others and not start) or "" in names or len(set(names)) < len(names):
+    if (others and not has_header) or "" in names or len(set(names)) < len(names):
         raise DataError(f"{table.where(0)}: each column needs a name of its own. Add or complete the header.")
-    for row, time in enumerate(() if wave is None else body.cells[:, wave]):
+    times = None if wave is None else body.cells[:, wave]
+    for row, time in enumerate(() if times is None else times):
         if time.casefold() in MISSING:
             raise DataError(f"{body.where(row)}: the wave is missing. Fill it in, or drop the row.")
     attrs = {header[i]: attribute_values(header[i], body.cells[:, i], body, reading) for i in others}
-    return NodeTable(body, labels, None if wave is None else body.cells[:, wave], attrs)
+    return NodeTable(body, labels, times, attrs)
+
+
+def _num_known(cells: Iterable[str], known: set[str], reading: Reading) -> int:
+    """How many distinct cells are labels of nodes."""
+    count = 0
+    for cell in set(cells):
+        try:
+            count += keyed(cell, reading).casefold() in known
+        except DataError:
+            continue  # The key need not work on other columns.
+    return count
+
+
+def _label_column(table: Table, known: set[str], reading: Reading) -> int | None:
+    """The column that the format or `columns=` names, else the best match. None if it has no known label."""
+    header = table.cells[0]
+    scores = [_num_known(column, known, reading) for column in table.cells[int(bool(table.header)) :].T]
+
+    def merit(i: int) -> tuple[bool, int, bool]:
+        is_time = columns.named([header[i]], "wave") is not None
+        return not is_time, scores[i], bool(header[i])
+
+    node = table.roles.get("node")
+    if node is None and reading.columns.get("node") is not None:
+        node = columns.given("node", header, table, reading)
+    if node is None:
+        # A column of row numbers or of ranks can match numbered nodes as well as their own column does.
+        usual = columns.named(header, "node")
+        fair = [i for i, score in enumerate(scores) if score > max(scores) / 2]
+        node = usual if usual in fair else max(fair, key=merit, default=0)
+    return node if scores[node] else None
+
+
+def _body(table: Table, start: int, node: int, known: set[str], reading: Reading) -> Table:
+    """The rows from `start` to any footer. Each must have a label in the column `node`."""
+    end = len(table.cells)
+    while end > start:
+        last = table.cells[end - 1]
+        if not _is_footer(last, node) or _num_known([last[node]], known, reading):
+            break
+        end -= 1
+        reading.warn(f"{table.where(end)}: skipped {' '.join(filter(None, last))!r}.")
+    body = replace(table, cells=table.cells[start:end], rows=table.rows[start:end])
+    if (blank := np.flatnonzero(body.cells[:, node] == "")).size:
+        raise DataError(f"{body.where(blank[0])}: the node's label is blank. Fill it in, or drop the row.")
+    return body
+
+
+def _wave_column(header: Column, among: list[int], reading: Reading) -> int | None:
+    """The column with the name that `columns=` gives the waves, else with a usual one."""
+    names = [columns.simple(name) if i in among else "" for i, name in enumerate(header)]
+    wanted = reading.columns.get("wave")
+    if isinstance(wanted, str) and columns.simple(wanted) in names:
+        return names.index(columns.simple(wanted))
+    return columns.named(names, "wave")
 
 
 def _is_footer(row: Column, node: int) -> bool:
     """Whether a last row is a total, or a note such as "Source: ..."."""
     filled = [cell for cell in row if cell]
-    is_note = len(filled) == 1 < len(row) and (not row[node] or ":" in filled[0] or filled[0].count(" ") > 3)
+    is_note = len(filled) == 1 < len(row) and (
+        not row[node] or ":" in filled[0] or filled[0].count(" ") >= _LONGEST_LABEL
+    )
     return is_note or columns.simple(filled[0]) in ("total", "totals", "sum")
 
 
 def _check_labels(nodes: list[str], reading: Reading) -> None:
     """Warn of labels that look like slips."""
     words = [label for label in nodes if not label.isdigit()]
-    if 0 < len(words) <= len(nodes) / 5 and all(
+    if 0 < len(words) <= _STRAY_LABEL_SHARE * len(nodes) and all(
         word.casefold() in MISSING or word[:1] == "#" for word in words
     ):
         reading.warn(f"Read {some(words)} as node(s), though the others are numbers. Drop the rows if not.")
@@ -168,24 +194,9 @@ def index_nodes(
     keys = {label: keyed(label, reading) for label in dict.fromkeys(raw)}
     listed = [keyed(label, reading) for roster in rosters for label in roster.labels]
     declared = [keys[label] for listing in listings for label in listing.nodes or ()]
-    # Spellings are distinct nodes only where one list has both.
-    lists = [[keys[label] for label in listing.nodes or ()] for listing in listings]
-    lists += [list(dict.fromkeys(keyed(label, reading) for label in roster.labels)) for roster in rosters[:1]]
-    exact: dict[str, set[str]] = {}
-    for listing, labels in zip([*listings, None], lists, strict=False):
-        if listing and len(set(labels)) < len(labels):
-            twice = next(label for label in labels if labels.count(label) > 1)
-            raise DataError(
-                f"{listing.table.name}: two nodes have the label {twice!r}. Check the file and key=."
-            )
-        groups: dict[str, set[str]] = {}
-        for label in labels:
-            groups.setdefault(label.casefold(), set()).add(label)
-        exact |= {
-            folded: group for folded, group in groups.items() if len(group) > len(exact.get(folded, ()))
-        }
     found = chain(map(keys.__getitem__, raw), listed)
-    spelled = spellings(found, sorted(chain(*exact.values())), "node labels", reading)
+    spelled = spellings(found, _declared_spellings(listings, rosters, keys, reading), "node labels", reading)
+
     used = {spelled[key] for key in keys.values()}
     is_closed = all(listing.nodes is not None for listing in listings)
     first = [spelled[label] for label in [*listed, *declared] if not is_closed or spelled[label] in used]
@@ -195,6 +206,33 @@ def index_nodes(
         reading.notes.append(f"{len(idle):,} listed node(s) have no ties: {some(idle)}.")
     position = {label: i for i, label in enumerate(nodes)}
     return nodes, {label: position[spelled[key]] for label, key in keys.items()}
+
+
+def _declared_spellings(
+    listings: list[Listing], rosters: list[NodeTable], keys: dict[str, str], reading: Reading
+) -> list[str]:
+    """The spellings to keep. Two that differ in case are distinct nodes only where one list has both."""
+    lists = []
+    for listing in listings:
+        labels = [keys[label] for label in listing.nodes or ()]
+        if len(set(labels)) < len(labels):
+            twice = next(label for label in labels if labels.count(label) > 1)
+            raise DataError(
+                f"{listing.table.name}: two nodes have the label {twice!r}. Check the file and key=."
+            )
+        lists.append(labels)
+    if rosters:
+        lists.append([keyed(label, reading) for label in rosters[0].labels])
+
+    largest: dict[str, set[str]] = {}
+    for labels in lists:
+        groups: dict[str, set[str]] = {}
+        for label in labels:
+            groups.setdefault(label.casefold(), set()).add(label)
+        for folded, group in groups.items():
+            if len(group) > len(largest.get(folded, ())):
+                largest[folded] = group
+    return sorted(chain(*largest.values()))
 
 
 def locate(labels: Sequence[str] | Column, nodes: list[str], reading: Reading) -> np.ndarray:

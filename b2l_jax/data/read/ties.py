@@ -11,6 +11,10 @@ from b2l_jax.errors import DataError
 
 REPEATS = ("sum", "last", "negative", "positive")
 
+_NUM_CODES = 4  # -1, 0, 1 and UNKNOWN: a cell times this, plus its code, is one number for both.
+_SLIP_SHARE = 0.02  # If so few entries show a direction, they may be slips in undirected data.
+_SUM_DIGITS = 12  # Sums are rounded, so that 0.1 + 0.2 - 0.3 is no tie.
+
 
 @dataclass(frozen=True)
 class Ties:
@@ -63,7 +67,7 @@ def is_directed(ties: Ties, reading: Reading) -> bool:
 
     signs = signs_of(ties.weight, reading)
     there, back = ties.cell(ties.source, ties.target), ties.cell(ties.target, ties.source)
-    is_mirrored = pd.Index(back * 4 + signs).isin(there * 4 + signs)
+    is_mirrored = pd.Index(back * _NUM_CODES + signs).isin(there * _NUM_CODES + signs)
     in_matrix = ties.of_listings([listing.is_matrix for listing in ties.listings])
     lopsided = np.flatnonzero(in_matrix & ~is_mirrored & (signs != 0))
     if reading.directed is False and lopsided.size and reading.repeats is None:
@@ -82,18 +86,16 @@ def is_directed(ties: Ties, reading: Reading) -> bool:
     if lopsided.size:
         evidence, total, why = lopsided, in_matrix.sum(), "differs from its reverse"
     elif both_ways.size and one_way.size:
-        few_mutual = len(both_ways) < len(one_way)
-        why = (
-            "is listed both ways, unlike others"
-            if few_mutual
-            else "has no reverse of the same sign, unlike others"
-        )
-        evidence, total = both_ways if few_mutual else one_way, in_list.sum()
+        total = in_list.sum()
+        if len(both_ways) < len(one_way):
+            evidence, why = both_ways, "is listed both ways, unlike others"
+        else:
+            evidence, why = one_way, "has no reverse of the same sign, unlike others"
     else:
         reading.notes.append("Undirected: nothing in the data gives a tie a direction.")
         return False
     message = f"Directed, because {ties.where(evidence[0])} {why} ({len(evidence):,} of {total:,} entries)."
-    if len(evidence) <= total / 50:  # So few may be slips in undirected data.
+    if len(evidence) <= _SLIP_SHARE * total:
         reading.warn(f"{message} Pass directed=True to confirm this, or directed=False.")
     else:
         reading.notes.append(message)
@@ -110,31 +112,10 @@ def encode(ties: Ties, num_waves: int, directed: bool, reading: Reading) -> Code
     flat = codes.reshape(-1)
     signs = signs_of(ties.weight, reading)
     flat[cell[signs == UNKNOWN]] = UNKNOWN
-    known = np.flatnonzero(signs != UNKNOWN)
-    group, cells = pd.factorize(cell[known])
-    by_dyad = pd.Series(signs[known]).groupby(group)
-    lowest, highest = by_dyad.min().to_numpy(), by_dyad.max().to_numpy()
-    if reading.repeats is None and (clash := np.flatnonzero(lowest != highest)).size:
-        rows = known[group == clash[0]]
-        other = rows[signs[rows] != signs[rows[0]]][0]
-        raise DataError(
-            f"{ties.where(rows[0])} and {ties.where(other)} give one pair different signs in one wave "
-            f"({len(clash):,} such pair(s)). Settle it with repeats='sum', 'last', 'negative' or 'positive'"
-            f"{'' if directed else ', or with directed=True'}."
-        )
-    if reading.repeats == "sum":
-        weight = ties.weight[known]
-        if not directed:  # A tie that is listed both ways with one weight counts once.
-            listing = pd.MultiIndex.from_arrays([there[known], weight])
-            is_echo = pd.MultiIndex.from_arrays([back[known], weight]).isin(listing)
-            weight = weight / 2 if is_echo.all() else weight
-        flat[cells] = signs_of(np.round(np.bincount(group, weight), 12), reading)
-    elif reading.repeats == "last":
-        flat[cells] = by_dyad.last().to_numpy()
-    elif reading.repeats == "positive":
-        flat[cells] = np.where(highest > 0, highest, lowest)
-    else:
-        flat[cells] = np.where(lowest < 0, lowest, highest)
+    is_known = signs != UNKNOWN
+    group, cells = pd.factorize(cell[is_known])
+    flat[cells] = _merged(ties.take(is_known), group, directed, reading)
+
     if not directed:
         flat[np.maximum(there, back)] = flat[cell]
     elif (mutual := ties.of_listings([listing.directed is False for listing in ties.listings])).any():
@@ -146,3 +127,37 @@ def encode(ties: Ties, num_waves: int, directed: bool, reading: Reading) -> Code
             f"Merged {len(repeated):,} repeated row(s){rule}; the first is {ties.where(repeated[0])}."
         )
     return codes
+
+
+def _merged(ties: Ties, group: Int[np.ndarray, " tie"], directed: bool, reading: Reading) -> np.ndarray:
+    """The sign of each group of ties that lie on one dyad. No weight is missing."""
+    import pandas as pd
+
+    if reading.repeats == "sum":
+        weight = ties.weight / 2 if not directed and _is_listed_both_ways(ties) else ties.weight
+        return signs_of(np.round(np.bincount(group, weight), _SUM_DIGITS), reading)
+    signs = signs_of(ties.weight, reading)
+    by_dyad = pd.Series(signs).groupby(group)
+    if reading.repeats == "last":
+        return by_dyad.last().to_numpy()
+    lowest, highest = by_dyad.min().to_numpy(), by_dyad.max().to_numpy()
+    if reading.repeats == "positive":
+        return np.where(highest > 0, highest, lowest)
+    if reading.repeats is None and (clash := np.flatnonzero(lowest != highest)).size:
+        rows = np.flatnonzero(group == clash[0])
+        other = rows[signs[rows] != signs[rows[0]]][0]
+        raise DataError(
+            f"{ties.where(rows[0])} and {ties.where(other)} give one pair different signs in one wave "
+            f"({len(clash):,} such pair(s)). Settle it with repeats='sum', 'last', 'negative' or 'positive'"
+            f"{'' if directed else ', or with directed=True'}."
+        )
+    return np.where(lowest < 0, lowest, highest)
+
+
+def _is_listed_both_ways(ties: Ties) -> bool:
+    """Whether every tie comes again reversed, with the same weight. Then each counts once in a sum."""
+    import pandas as pd
+
+    there = pd.MultiIndex.from_arrays([ties.cell(ties.source, ties.target), ties.weight])
+    back = pd.MultiIndex.from_arrays([ties.cell(ties.target, ties.source), ties.weight])
+    return bool(back.isin(there).all())

@@ -19,6 +19,8 @@ _WORDS = {
     0.0: "none neutral zero false no",
 }
 _SIGNS = {word: sign for sign, words in _WORDS.items() for word in words.split()}
+# Where at most this share of a column's values are words, they are more likely slips than levels.
+_STRAY_WORD_SHARE = 0.25
 _DASHES = str.maketrans("−–—‐‑", "-----")
 _NUMBER = {
     ".": re.compile(r"[+-]?((\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?|\.\d+)(e[+-]?\d+)?"),
@@ -124,7 +126,7 @@ def attribute_values(name: str, cells: Column, table: Table, reading: Reading) -
     values: dict[str, Any]
     if all(cell.casefold() in ("true", "false") for cell in distinct):
         values = {cell: cell.casefold() == "true" for cell in distinct}
-    elif all(is_number(cell) and not re.match(r"0\d", cell) for cell in distinct):
+    elif all(is_number(cell) and not re.match(r"0\d", cell) for cell in distinct):  # "007" is a code.
         decimal = _decimal_mark(distinct, table, reading)
         values = {cell: number(cell, decimal) for cell in distinct}
         if mixed := sorted(cell for cell, value in values.items() if value is None):
@@ -134,7 +136,7 @@ def attribute_values(name: str, cells: Column, table: Table, reading: Reading) -
     else:
         values = spellings(known, (), f"the attribute {name!r}", reading)
         odd = [cell for cell in distinct if not is_number(cell)]
-        if 0 < len(odd) <= len(distinct) / 4:
+        if 0 < len(odd) <= _STRAY_WORD_SHARE * len(distinct):
             where = table.where(int(np.argmax(cells == min(odd))))
             reading.warn(
                 f"{where}: {min(odd)!r} is no number, so {name!r} is text. Leave it blank if missing."

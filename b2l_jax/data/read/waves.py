@@ -21,7 +21,16 @@ PERIODS = {"year": "Y", "quarter": "Q", "month": "M", "week": "W", "day": "D"}
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})\b")
 _YEAR_FIRST = re.compile(r"\d{4}([/.-]\d{1,2}[/.-]\d{1,2}|[/-](0?[1-9]|1[0-2])$)")
 _MONTH_NAME = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE)
+_COMPACT_DATE = re.compile(r"((?:1[89]|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")  # As 20240131.
+_MONTHS = 12
+_PARTS_OF_A_DATE = 3  # Day, month and year. With fewer, as in "March 2020", a label stays as written.
+_DEFAULT_DATE = datetime(2000, 1, 1)  # Supplies the parts that a date lacks. A leap year allows "29 Feb".
 _EPOCH = datetime(1970, 1, 1)
+# Unix times from 1973 to the year 5138, in which seconds and milliseconds cannot be confused.
+_UNIX_SECONDS_FROM = 1e8
+_UNIX_MILLISECONDS_FROM = 1e11
+_UNIX_MILLISECONDS_TO = 1e14
+_PERIOD_DIGITS = 9  # Multiples of a period are rounded, so that 0.3 / 0.1 is 3.
 
 Where = Callable[[str], str]
 
@@ -32,27 +41,12 @@ def as_dates(times: Sequence[str], reading: Reading, where: Where) -> list[datet
 
     if not all(_DAY_AND_MONTH.match(t) or _YEAR_FIRST.match(t) or _MONTH_NAME.search(t) for t in times):
         return None
-    numeric = [match for match in map(_DAY_AND_MONTH.match, times) if match]
-    dayfirst = reading.dayfirst
-    if dayfirst is None:
-        dayfirst = any(int(match[1]) > 12 for match in numeric)
-        if not dayfirst and not any(int(match[2]) > 12 for match in numeric):
-            for time in (match.string for match in numeric if int(match[1]) != int(match[2])):
-                raise DataError(
-                    f"{where(time)}: {time!r} may have the day or the month first. "
-                    "Pass dayfirst=True or dayfirst=False."
-                )
-    for match in numeric:
-        if int(match[2 if dayfirst else 1]) > 12:
-            order = "day" if dayfirst else "month"
-            raise DataError(
-                f"{where(match.string)}: {match.string!r} is no date with the {order} first. Check dayfirst=."
-            )
+    dayfirst = _is_day_first(times, reading, where)
     dates = []
     for time in times:
         try:
             date = parser.parse(
-                time, default=datetime(2000, 1, 1), dayfirst=dayfirst and not _YEAR_FIRST.match(time)
+                time, default=_DEFAULT_DATE, dayfirst=dayfirst and not _YEAR_FIRST.match(time)
             )
         except (ValueError, OverflowError):
             if _MONTH_NAME.search(time):
@@ -62,10 +56,32 @@ def as_dates(times: Sequence[str], reading: Reading, where: Where) -> list[datet
     return dates
 
 
+def _is_day_first(times: Sequence[str], reading: Reading, where: Where) -> bool:
+    """The order in dates such as 01/02/2024: as given, else as a number too large for a month shows."""
+    numeric = [match for match in map(_DAY_AND_MONTH.match, times) if match]
+    dayfirst = reading.dayfirst
+    if dayfirst is None:
+        dayfirst = any(int(match[1]) > _MONTHS for match in numeric)
+        is_shown = dayfirst or any(int(match[2]) > _MONTHS for match in numeric)
+        ambiguous = [match.string for match in numeric if int(match[1]) != int(match[2])]
+        if ambiguous and not is_shown:
+            raise DataError(
+                f"{where(ambiguous[0])}: {ambiguous[0]!r} may have the day or the month first. "
+                "Pass dayfirst=True or dayfirst=False."
+            )
+    for match in numeric:
+        if int(match[2 if dayfirst else 1]) > _MONTHS:
+            order = "day" if dayfirst else "month"
+            raise DataError(
+                f"{where(match.string)}: {match.string!r} is no date with the {order} first. Check dayfirst=."
+            )
+    return dayfirst
+
+
 def wave_names(times: Sequence[str], reading: Reading, where: Where) -> dict[str, str]:
     """The label of the wave that each time names: 99 for "99,0", and whole dates as ISO."""
     dates = as_dates(times, reading, where)
-    if dates and all(len(re.findall(r"\d+|[^\W\d]+", time)) >= 3 for time in times):
+    if dates and all(len(re.findall(r"\d+|[^\W\d]+", time)) >= _PARTS_OF_A_DATE for time in times):
         return dict(zip(times, map(text, dates), strict=True))
     return {time: re.sub(r"^'?\+?(\d+)(,00?)?$", r"\1", time) for time in times}
 
@@ -109,18 +125,24 @@ def assign_waves(
                 "Cut them with period= (such as 'year') or breaks=, or list the waves in waves=."
             )
     if reading.waves is not None:
-        kept = positions(reading.waves, labels, "the waves")
-        moved = np.full(len(labels) + 1, -1)
-        moved[kept] = np.arange(len(kept))
-        labels, index = [labels[t] for t in kept], moved[index]
+        labels, index = _chosen(reading.waves, labels, index)
     place = {time: i for i, time in enumerate(times)}
     places = [each_distinct(place.__getitem__, column, int) for column in columns]
     return labels, [index[p] for p in places], [order[p] for p in places]
 
 
+def _chosen(wanted: Sequence[Any], labels: list[str], index: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The wanted waves' labels, and each time's position among them."""
+    kept = positions(wanted, labels, "the waves")
+    moved = np.full(len(labels) + 1, -1)  # The last entry keeps -1 as -1.
+    moved[kept] = np.arange(len(kept))
+    return [labels[t] for t in kept], moved[index]
+
+
 def _one_each(
     times: list[str], from_column: bool, reading: Reading, where: Where
 ) -> tuple[list[str], np.ndarray]:
+    """A wave for each distinct time: the labels in order, and each time's position among them."""
     names = wave_names(times, reading, where)
     spelled = spellings(names.values(), (), "the waves", reading)
     labels = list(dict.fromkeys(spelled.values()))
@@ -150,10 +172,12 @@ def _instants(times: Sequence[str], calendar: bool, reading: Reading, where: Whe
                 raise DataError(f"{where(time)}: {time!r} is not a date or a number. Correct it.")
         elif not calendar:
             found.append(value)
-        elif re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", time):
-            found += as_dates([f"{time[:4]}-{time[4:6]}-{time[6:]}"], reading, where) or []
-        elif 1e8 <= value < 1e14:  # Unix time, in seconds or milliseconds.
-            found.append(_EPOCH + timedelta(seconds=value if value < 1e11 else value / 1000))
+        elif compact := _COMPACT_DATE.fullmatch(time):
+            found += as_dates(["-".join(compact.groups())], reading, where) or []
+        elif _UNIX_SECONDS_FROM <= value < _UNIX_MILLISECONDS_FROM:
+            found.append(_EPOCH + timedelta(seconds=value))
+        elif _UNIX_MILLISECONDS_FROM <= value < _UNIX_MILLISECONDS_TO:
+            found.append(_EPOCH + timedelta(seconds=value / 1000))
         else:
             raise DataError(
                 f"{where(time)}: {time!r} is not a date or a Unix time. Give period= or breaks= as numbers."
@@ -164,48 +188,52 @@ def _instants(times: Sequence[str], calendar: bool, reading: Reading, where: Whe
 
 
 def _cut(times: list[str], reading: Reading, where: Where) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """Cut events by `period` or `breaks`. An empty period is a wave too, so waves are evenly spaced."""
-    import pandas as pd
-
-    period = reading.period
-    breaks = (
-        []
-        if reading.breaks is None
-        else _instants(list(map(text, reading.breaks)), False, reading, lambda _: "breaks")
-    )
+    """Cut events by `period` or `breaks`: the waves' labels, and each time's wave and rank."""
+    period, breaks = reading.period, []
+    if reading.breaks is not None:
+        breaks = _instants(list(map(text, reading.breaks)), False, reading, lambda _: "breaks")
     calendar = isinstance(period, str) or any(isinstance(point, datetime) for point in breaks)
     instants = np.array(_instants(times, calendar, reading, where))
     if isinstance(instants[0], datetime) and not calendar:
         raise DataError(
             f"The times are dates. Give breaks= as dates, or period= as one of {', '.join(PERIODS)}."
         )
-    if period is None:
-        if len(breaks) < 2 or sorted(set(breaks)) != breaks:
-            raise DataError(
-                "breaks must be two or more increasing times: each wave's start, then the last one's end."
-            )
-        index = np.searchsorted(np.array(breaks), instants, side="right") - 1
-        index[index == len(breaks) - 1] = -1
-        labels = list(map(text, breaks[:-1]))
-        if outside := [time for time, t in zip(times, index, strict=True) if t < 0]:
-            reading.warn(
-                f"Dropped events at {len(outside):,} time(s) outside breaks=, as at {where(outside[0])}."
-            )
-    else:
-        first = instants.min()
-        if isinstance(period, str):
-            periods = pd.DatetimeIndex(instants).to_period(PERIODS[period])
-            steps = periods.asi8 - periods.asi8.min()
-        else:
-            steps = np.floor(np.round((instants - first) / period, 9))
-        if (count := math.floor(steps.max()) + 1) > MAX_WAVES:
-            raise DataError(
-                f"period={period!r} gives {count:,} waves; the limit is {MAX_WAVES:,}. Choose a longer one."
-            )
-        index = steps.astype(int)
-        if isinstance(period, str):
-            labels = [str(start).split("/")[0] for start in pd.period_range(periods.min(), periods=count)]
-        else:
-            labels = [text(round(first + t * period, 9)) for t in range(count)]
+    labels, index = _at_breaks(instants, breaks) if period is None else _by_period(instants, period)
+    if outside := [time for time, t in zip(times, index, strict=True) if t < 0]:
+        reading.warn(
+            f"Dropped events at {len(outside):,} time(s) outside breaks=, as at {where(outside[0])}."
+        )
     reading.notes.append(f"Cut {len(times):,} distinct times into {len(labels)} wave(s).")
     return labels, index, np.argsort(np.argsort(instants))
+
+
+def _at_breaks(instants: np.ndarray, breaks: list[Any]) -> tuple[list[str], np.ndarray]:
+    """A wave from each break to the next. An instant outside them all gets -1."""
+    if len(breaks) < 2 or sorted(set(breaks)) != breaks:
+        raise DataError(
+            "breaks must be two or more increasing times: each wave's start, then the last one's end."
+        )
+    index = np.searchsorted(np.array(breaks), instants, side="right") - 1
+    index[index == len(breaks) - 1] = -1
+    return list(map(text, breaks[:-1])), index
+
+
+def _by_period(instants: np.ndarray, period: str | float) -> tuple[list[str], np.ndarray]:
+    """A wave for each period. An empty one is a wave too, so waves are evenly spaced."""
+    import pandas as pd
+
+    first = instants.min()
+    if isinstance(period, str):
+        periods = pd.DatetimeIndex(instants).to_period(PERIODS[period])
+        steps = periods.asi8 - periods.asi8.min()
+    else:
+        steps = np.floor(np.round((instants - first) / period, _PERIOD_DIGITS))
+    if (count := math.floor(steps.max()) + 1) > MAX_WAVES:
+        raise DataError(
+            f"period={period!r} gives {count:,} waves; the limit is {MAX_WAVES:,}. Choose a longer one."
+        )
+    if isinstance(period, str):
+        labels = [str(start).split("/")[0] for start in pd.period_range(periods.min(), periods=count)]
+    else:
+        labels = [text(round(first + t * period, _PERIOD_DIGITS)) for t in range(count)]
+    return labels, steps.astype(int)
