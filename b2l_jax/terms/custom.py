@@ -18,6 +18,11 @@ from b2l_jax.terms.statistics import Changes, Shares, Statistic
 Matrix = Float[Array, "node node"]
 Node = Int[Array, ""]
 
+_CHECKED_DENSITIES = (0.1, 0.5, 0.9)  # Some mistakes show only near an empty or a full network.
+# A change is compared with a difference of two single-precision totals, whose error grows with them.
+_ABSOLUTE_TOLERANCE = 1e-4
+_RELATIVE_TOLERANCE = 1e-5
+
 
 class Term(Formula):
     """Subclass this for a term of your own, and add an instance to a formula.
@@ -58,8 +63,9 @@ class Term(Formula):
             total = jax.eval_shape(lambda y: self.statistic(y), y)
             step = jax.eval_shape(lambda y, i, j: self.change(y, i, j, 1.0), y, node, node)
         except (TypeError, ValueError, IndexError) as error:
+            first_line = str(error).partition("\n")[0]
             raise ModelError(
-                f"{self.name} fails on a network of {size} nodes: {str(error).partition(chr(10))[0]} "
+                f"{self.name} fails on a network of {size} nodes: {first_line} "
                 "Write it with jax.numpy, with no `if` on the ties, for the nodes that a transition covers."
             ) from error
         for method, result in [("statistic", total), ("change", total if step is None else step)]:
@@ -103,6 +109,7 @@ class Custom(Statistic):
     def change(self, near: Neighbourhood, state: int) -> Changes:
         value = float(SIGN_OF_STATE[state] if self.ties is None else is_in(state, self.ties))
         network = near.network
+        # The rows of the tail and the head, which come after those of the cells.
         i, j = network.ends[near.cell, 1:3].astype(jnp.int32) - network.num_cells
 
         def one(y: Matrix) -> Array:
@@ -113,6 +120,15 @@ class Custom(Statistic):
             )
 
         return [jax.vmap(one, -1)(self._matrices(network, near.words))] if value else []
+
+
+def _random_networks(
+    values: list[float], num_nodes: int, directed: bool, rng: np.random.Generator
+) -> Float[Array, "density node node"]:
+    shape = (len(_CHECKED_DENSITIES), num_nodes, num_nodes)
+    y = rng.choice(values, shape) * (rng.random(shape) < np.reshape(_CHECKED_DENSITIES, (-1, 1, 1)))
+    upper = np.triu(y, 1)
+    return jnp.float32(upper + (np.tril(y, -1) if directed else upper.mT))
 
 
 def check_term(
@@ -130,11 +146,9 @@ def check_term(
     Raises:
         ModelError: If the two disagree. The message gives the dyad and both values.
     """
-    rng = np.random.default_rng(seed)
-    values, shape = [1.0, -1.0][: 1 + signed], (3, num_nodes, num_nodes)
-    y = rng.choice(values, shape) * (rng.random(shape) < np.reshape([0.1, 0.5, 0.9], (3, 1, 1)))
-    networks = jnp.float32(np.triu(y, 1) + (np.tril(y, -1) if directed else np.triu(y, 1).mT))
-    cases = np.argwhere(np.broadcast_to(~np.eye(num_nodes, dtype=bool), shape))
+    values = [1.0, -1.0] if signed else [1.0]
+    networks = _random_networks(values, num_nodes, directed, np.random.default_rng(seed))
+    cases = np.argwhere(np.broadcast_to(~np.eye(num_nodes, dtype=bool), networks.shape))
 
     def compared(value: float, case: Array) -> tuple[Array, Array, Array]:
         network, i, j = case
@@ -146,7 +160,8 @@ def check_term(
 
     for value in values:
         given, wanted, total = (np.asarray(x, float) for x in jax.lax.map(partial(compared, value), cases))
-        for at in np.flatnonzero(~(abs(given - wanted) <= 1e-4 + 1e-5 * abs(total))):
+        agrees = abs(given - wanted) <= _ABSOLUTE_TOLERANCE + _RELATIVE_TOLERANCE * abs(total)
+        for at in np.flatnonzero(~agrees):
             raise ModelError(
                 f"{term.name}.change gives {given[at]:g} when dyad {tuple(cases[at, 1:].tolist())} takes "
                 f"{value:g}, but the statistic grows by {wanted[at]:g}. Mend change, or leave it out."

@@ -35,6 +35,7 @@ class Formula(ABC):
 
 
 def as_formula(given: Any) -> Formula:
+    """A formula from text, from a term that has not been called, or as it is."""
     if isinstance(given, Formula):
         return given
     if isinstance(given, str):
@@ -90,6 +91,7 @@ class Call(Formula):
             raise
         except ModelError as error:
             raise PlacedError(f"{self!r}: {error}") from None
+        # A prior may name a coefficient by its term, but that must not reach the term's decay.
         return [
             column if column.decay_slot is not None else replace(column, aliases=(self.name, repr(self)))
             for column in columns
@@ -129,6 +131,7 @@ def term(builder: Callable[Concatenate[Setting, P], list[Column]]) -> Callable[P
 
 
 def usage(name: str) -> str:
+    """How a term is written, with its arguments and their defaults."""
     parameters = inspect.signature(MAKERS[name]).parameters.values()
     shown = ", ".join(str(parameter.replace(annotation=parameter.empty)) for parameter in parameters)
     return f"{name}({shown})" if shown else name

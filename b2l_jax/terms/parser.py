@@ -16,7 +16,13 @@ _CONSTANTS = {"TRUE": True, "T": True, "FALSE": False, "F": False, "NULL": None,
 _QUOTES = str.maketrans("‘’“”−", "''\"\"-")
 # Outside quoted text: R's ranges, its integer suffix, comments, tildes and line breaks.
 _R_ONLY = re.compile(
-    r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\b(\d{1,4})\s*:\s*(\d{1,4})\b|\b(\d+)L\b|#.*|[~\s]"""
+    r"""
+      ("(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*')  # quoted text, which is kept
+    | \b(\d{1,4}) \s*:\s* (\d{1,4})\b          # 1:3, of four digits at most, as it is written out
+    | \b(\d+)L\b                               # 2L
+    | \#.* | [~\s]
+    """,
+    re.VERBOSE,
 )
 
 
@@ -29,6 +35,7 @@ def _as_python(match: re.Match[str]) -> str:
 
 
 def parse(text: str) -> Any:
+    """The formula that the text spells."""
     # Word processors curl the quotes; where straight ones are used, curled ones are part of a label.
     plain = text if re.search("['\"]", text) else text.translate(_QUOTES)
     try:
@@ -43,6 +50,8 @@ def parse(text: str) -> Any:
 
 
 def _formula(node: ast.expr) -> Any:
+    """A term or a sum of terms."""
+    # A loop, so that a long sum does not reach the limit on recursion.
     summands = []
     while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
         summands.append(_formula(node.right))
@@ -61,6 +70,7 @@ def _formula(node: ast.expr) -> Any:
 
 
 def _value(node: ast.expr) -> Any:
+    """An argument: a constant, a flat list, a signed number or list of numbers, or else a formula."""
     match node:
         case ast.Constant(value=value):
             return value
@@ -74,10 +84,13 @@ def _value(node: ast.expr) -> Any:
         case ast.Call(func=ast.Name(id="c"), keywords=[_, *_]):
             raise ModelError(f"{ast.unparse(node)} names its values. Leave out the names.")
         case ast.List(elts=items) | ast.Tuple(elts=items) | ast.Call(func=ast.Name(id="c"), args=items):
-            values = map(_value, items)
-            return [item for value in values for item in (value if isinstance(value, list) else [value])]
+            return [item for element in items for item in _as_list(_value(element))]
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
             value, factor = _value(operand), -1 if isinstance(sign, ast.USub) else 1
-            if all(isinstance(item, int | float) for item in (value if isinstance(value, list) else [value])):
+            if all(isinstance(item, int | float) for item in _as_list(value)):
                 return [factor * item for item in value] if isinstance(value, list) else factor * value
     return _formula(node)
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]

@@ -16,6 +16,7 @@ from b2l_jax.terms.statistics import Dyadic, Statistic
 from b2l_jax.terms.weights import Geometric
 
 Nodes = Int[np.ndarray, " dyad"]
+MAX_DECAY = 20  # Here the weight of a count is the count itself, to single precision.
 TIES_NAMES = {POS: "pos", NEG: "neg", ANY: "any"}
 _TIES = {
     "pos": POS,
@@ -83,6 +84,7 @@ class Setting:
     decays: list[tuple[float, bool]] = field(default_factory=list)
 
     def dyadic(self, name: str, covariate: Covariate) -> Column:
+        """A column that sums a covariate over the ties."""
         self.covariates.append(covariate)
         return Column(name, ((1.0, Dyadic(self.ties, len(self.covariates) - 1)),))
 
@@ -95,18 +97,22 @@ class Setting:
         statistic: Callable[[Geometric], Statistic],
     ) -> list[Column]:
         """A geometrically weighted column, and one for its decay if that is estimated."""
-        if isinstance(decay, bool) or not isinstance(decay, Real) or not 0 <= float(decay) <= 20:
-            raise ModelError(f"the decay must be a number from 0 to 20, such as 0.6, not {decay!r}.")
-        entry = (float(decay), flag("fixed", fixed))
+        if isinstance(decay, bool) or not isinstance(decay, Real) or not 0 <= float(decay) <= MAX_DECAY:
+            raise ModelError(f"the decay must be a number from 0 to {MAX_DECAY}, such as 0.6, not {decay!r}.")
+        fixed = flag("fixed", fixed)
         if not fixed and decay == 0:
             raise ModelError("an estimated decay must start above 0. Try 0.5.")
-        # Equal fixed decays share a slot, so that their powers are worked out once.
-        if not (fixed and entry in self.decays):
-            self.decays.append(entry)
-        slot = self.decays.index(entry) if fixed else len(self.decays) - 1
-        label = labelled(name, *[f"{float(decay):g}"] * fixed, *details)
+        slot = self._decay_slot(float(decay), fixed)
+        label = labelled(name, f"{float(decay):g}", *details) if fixed else labelled(name, *details)
         column = Column(label, ((1.0, statistic(Geometric(slot))),))
         return [column] if fixed else [column, Column(f"decay({label})", decay_slot=slot)]
+
+    def _decay_slot(self, decay: float, fixed: bool) -> int:
+        # Equal fixed decays share a slot, so that their powers are worked out once.
+        if fixed and (decay, fixed) in self.decays:
+            return self.decays.index((decay, fixed))
+        self.decays.append((decay, fixed))
+        return len(self.decays) - 1
 
     def need_directed(self, instead: str = "") -> None:
         if not self.panel.directed:
@@ -131,6 +137,7 @@ class Setting:
             )
 
     def need_past(self, lag: Any) -> int:
+        """Check a lag, and return its position in `Transition.past`."""
         if self.order == 0:
             raise ModelError("it reads an earlier wave, and a static model has none. Use dynamics='markov'.")
         if whole("lag", lag, 1) > self.order:

@@ -63,6 +63,8 @@ def _numbers(setting: Setting, attr: Any) -> Table:
 
 
 def _from_nodes(setting: Setting, name: str, table: np.ndarray, combine: Combine) -> Column:
+    """A column whose covariate combines the table's values at the two ends of a dyad."""
+
     def covariate(transition: Transition, tails: Nodes, heads: Nodes) -> np.ndarray:
         values = table[transition.known_wave, transition.nodes]
         for node in transition.nodes[~np.isfinite(values)]:
@@ -76,7 +78,7 @@ def _from_nodes(setting: Setting, name: str, table: np.ndarray, combine: Combine
 
 
 def _both(tail: np.ndarray, head: np.ndarray) -> np.ndarray:
-    return 1.0 * tail + head
+    return 1.0 * tail + head  # As floats, since the sum of two truth values is their "or".
 
 
 def _tail(tail: np.ndarray, head: np.ndarray) -> np.ndarray:
@@ -118,7 +120,8 @@ def nodematch(setting: Setting, attr: str, diff: bool = False, levels: Any = Non
     found, codes = _levels(setting, attr)
     chosen = _choose(found, levels, repr(attr))
     columns = []
-    for group in [[at] for at in chosen] if flag("diff", diff) else [chosen]:
+    groups = [[at] for at in chosen] if flag("diff", diff) else [chosen]
+    for group in groups:
         which = "=" + "|".join(str(found[at]) for at in group) if diff or levels is not None else ""
         kept = np.where(np.isin(codes, group), codes, -1)
         columns.append(
@@ -140,9 +143,12 @@ def nodemix(setting: Setting, attr: str, levels: Any = None, levels2: Any = -1) 
 
     def column(a: int, b: int) -> Column:
         name = f"nodemix({attr}={found[a]}{'->' if directed else '--'}{found[b]})"
-        return _from_nodes(
-            setting, name, codes, lambda i, j: (i == a) & (j == b) | (i == b) & (j == a) & (not directed)
-        )
+
+        def joins(tail: np.ndarray, head: np.ndarray) -> np.ndarray:
+            forward = (tail == a) & (head == b)
+            return forward if directed else forward | ((tail == b) & (head == a))
+
+        return _from_nodes(setting, name, codes, joins)
 
     return [column(*pairs[at]) for at in _choose(range(1, len(pairs) + 1), levels2, "levels2")]
 
@@ -222,7 +228,7 @@ def absdiff(setting: Setting, attr: str, pow: float = 1) -> list[Column]:
     """The sum over ties of the absolute difference in the numeric `attr`, to the power `pow`."""
     if number("pow", pow) <= 0:
         raise ModelError(f"pow must be above 0, not {pow!r}.")
-    name = labelled("absdiff", attr, *[pow] * (pow != 1))
+    name = labelled("absdiff", attr) if pow == 1 else labelled("absdiff", attr, pow)
     return [_from_nodes(setting, name, _numbers(setting, attr), lambda a, b: abs(a - b) ** pow)]
 
 
@@ -235,11 +241,8 @@ def edgecov(setting: Setting, attr: str) -> list[Column]:
         raise ModelError(f"unknown dyadic attribute {attr!r}. {hint}")
 
     def covariate(transition: Transition, tails: Nodes, heads: Nodes) -> np.ndarray:
-        matrix, tails, heads = (
-            known[attr][transition.known_wave],
-            transition.nodes[tails],
-            transition.nodes[heads],
-        )
+        matrix = known[attr][transition.known_wave]
+        tails, heads = transition.nodes[tails], transition.nodes[heads]
         values = matrix[tails, heads]
         uneven = ~np.isclose(values, matrix[heads, tails]) & (not setting.panel.directed)
         for at in np.flatnonzero(~np.isfinite(values) | uneven):

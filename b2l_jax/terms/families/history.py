@@ -21,16 +21,19 @@ from b2l_jax.terms.setting import (
     ties_named,
 )
 
+_VALUES_IN_A_LABEL = 6  # Of a time covariate: enough to tell two apart, and still fit in a table.
+
 
 def _was(transition: Transition, back: int, ties: int) -> Bool[np.ndarray, "lane node node"]:
     return is_in(state_of(transition.past[back]), ties)
 
 
 def _name(name: str, lag: int, *details: str) -> str:
-    return labelled(name, *details, *[f"lag={lag}"] * (lag != 1))
+    return labelled(name, *details) if lag == 1 else labelled(name, *details, f"lag={lag}")
 
 
 def _memory(setting: Setting, name: str, lag: int, same: bool) -> list[Column]:
+    """Dyads that stayed the same, or changed: their count with no ties, and 1 more or less for each tie."""
     back = setting.need_past(lag)
 
     def covariate(transition: Transition, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
@@ -84,7 +87,7 @@ def delrecip(setting: Setting, sign: str | None = None, lag: int = 1) -> list[Co
     """
     setting.need_directed("Use lagged.")
     back, ties = setting.need_past(lag), setting.ties if sign is None else ties_named("the sign", sign)
-    name = _name("delrecip", lag, *[TIES_NAMES[ties]] * (sign is not None))
+    name = _name("delrecip", lag) if sign is None else _name("delrecip", lag, TIES_NAMES[ties])
     return [
         setting.dyadic(name, lambda transition, tails, heads: _was(transition, back, ties)[:, heads, tails])
     ]
@@ -109,7 +112,9 @@ def timecov(
         name = f"from {start}"
     if values is not None:
         values = [number("each value", value) for value in listed(values)]
-        name = " ".join(f"{value:g}" for value in values[:6]) + " ..." * (len(values) > 6)
+        name = " ".join(f"{value:g}" for value in values[:_VALUES_IN_A_LABEL])
+        if len(values) > _VALUES_IN_A_LABEL:
+            name += " ..."
 
     def at(transition: Transition) -> float:
         place = transition.wave - setting.order

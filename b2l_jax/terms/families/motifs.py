@@ -78,6 +78,7 @@ def mutual(setting: Setting) -> list[Column]:
     Applies to: directed ties.
     """
     setting.need_directed()
+    # Each pair is counted from both of its ties.
     return [Column("mutual", ((0.5, Reciprocity(setting.ties, setting.ties)),))]
 
 

@@ -32,6 +32,7 @@ class Counting:
     any_order: bool = True
 
     def _resolved(self) -> tuple[tuple[int, ...], Path, list[str]]:
+        """The states of the dyads summed over, the path, and what the label must add."""
         setting, directed = self.setting, self.setting.panel.directed
         if self.type not in PATH_TYPES:
             raise ModelError(f"unknown type {self.type!r}. {choices(self.type, PATH_TYPES)}")
@@ -46,7 +47,7 @@ class Counting:
         tied = states_in(base)
         states = {"edges": tied, "dyads": (NONE, POS, NEG), "nonedges": tuple({NONE, POS, NEG} - set(tied))}
         path = Path(first, second, self.type, self.any_order and first != second)
-        return states[self.over], path, [self.type] * (directed and self.type != "OTP")
+        return states[self.over], path, [self.type] if directed and self.type != "OTP" else []
 
     def geometric(self, decay: float, fixed: bool, *details: str) -> list[Column]:
         base, path, extra = self._resolved()
@@ -99,11 +100,15 @@ def shared_partners(
         raise ModelError("a path has two legs. Give one sign for both, or two.")
     legs = (signs[0], signs[-1]) if signs else None
     counting = Counting(setting, "shared_partners", over, base, legs, type, flag("any_order", any_order))
-    details = [over, *_shown(base), *["-".join(TIES_NAMES[sign] for sign in legs or ())] * bool(legs)]
-    details += ["in order"] * (not any_order)
+    details = [over, *_shown(base)]
+    if legs:
+        details.append("-".join(TIES_NAMES[sign] for sign in legs))
+    if not any_order:
+        details.append("in order")
     return counting.exactly(d, *details) if decay is None else counting.geometric(decay, fixed, *details)
 
 
+# What the parts of a name mean: its first letter after "gw", its last letter, and its suffix.
 _DYADS = {"e": "ties", "d": "dyads", "n": "dyads without a tie"}
 _SIGNED_DYADS = {
     "e": "ties of the sign `base`",
@@ -116,17 +121,19 @@ _LEGS = {
     "e": ((NEG, NEG), "shared enemies (nodes negative to both ends)"),
     "m": ((POS, NEG), "mixed partners (nodes positive to one end and negative to the other)"),
 }
+_TIES_OF_SIGN = {"pos": "positive ties", "neg": "negative ties"}
 
 
 def _case(name: str) -> Callable[..., Formula]:
     """The term that a name such as `gwesf_pos` spells: weight, dyads summed over, kind of partner, base."""
     stem, _, sign = name.removeprefix("gw").partition("_")
     over = next(over for over in OVER if over[0] == stem[0])
-    legs, partners = _LEGS[stem[2]]
+    legs, partners = _LEGS[stem[-1]]
 
     def counting(setting: Setting, base: Any, type: str) -> Counting:
         return Counting(setting, name, over, sign or base, legs, type)
 
+    # A builder's signature becomes the term's, so each set of arguments needs one.
     def weighted(setting: Setting, decay: float, fixed: bool = True, type: str = "OTP") -> list[Column]:
         return counting(setting, None, type).geometric(decay, fixed)
 
@@ -142,16 +149,17 @@ def _case(name: str) -> Callable[..., Formula]:
         return counting(setting, base, type).exactly(d, *_shown(base))
 
     takes_base = bool(legs) and over != "dyads" and not sign
-    dyads = {"pos": "positive ties", "neg": "negative ties"}.get(
-        sign, (_SIGNED_DYADS if legs else _DYADS)[stem[0]]
-    )
-    builders: list[Builder] = [weighted, weighted_on] if name.startswith("gw") else [counted, counted_on]
+    is_weighted = name.startswith("gw")
+    builders: list[Builder] = [weighted, weighted_on] if is_weighted else [counted, counted_on]
     builder = builders[takes_base]
-    if name.startswith("gw"):
+
+    dyads = _TIES_OF_SIGN[sign] if sign else (_SIGNED_DYADS if legs else _DYADS)[stem[0]]
+    if is_weighted:
         builder.__doc__ = f"The sum over {dyads} of the geometric weight of their {partners}."
     else:
         builder.__doc__ = f"For each number in `d`, the number of {dyads} with that many {partners}."
-    builder.__doc__ += "\n\nApplies to: sign and joint formulas." * bool(legs)
+    if legs:
+        builder.__doc__ += "\n\nApplies to: sign and joint formulas."
     builder.__name__ = builder.__qualname__ = name
     return term(builder)
 
