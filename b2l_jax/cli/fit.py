@@ -1,0 +1,40 @@
+"""`b2l fit`."""
+
+import argparse
+
+import b2l_jax as b2l
+from b2l_jax.cli import fitting, reading
+from b2l_jax.cli.options import given
+from b2l_jax.model.model import CONVENTIONS, DYNAMICS, PROCESSES
+
+SUMMARY = "Fit a model to a panel."
+LAYERS = ("interaction", "sign", "joint")
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the model").add_argument
+    for layer in LAYERS:
+        add(f"--{layer}", metavar="FORMULA", help=f'the {layer} formula, such as "edges + gwesp(0.6)"')
+        for process in PROCESSES:
+            add(f"--{layer}-{process}", metavar="FORMULA", help=f"the same for {process} alone")
+    add("--dynamics", choices=DYNAMICS)
+    add("--order", type=int, metavar="K", help="how many earlier waves to condition on")
+    add("--convention", choices=CONVENTIONS)
+    reading.add_options(parser)
+    fitting.add_options(parser, out=None)
+
+
+def run(args: argparse.Namespace) -> None:
+    fitting.fit_and_report(args, _model(args), reading.read(args))
+
+
+def _model(args: argparse.Namespace) -> b2l.Model:
+    """The model. A formula for one process, such as --sign-formation, replaces its layer's there."""
+    layers = given(args, *LAYERS)
+    for layer in LAYERS:
+        if own := given(args, *(f"{layer}_{process}" for process in PROCESSES)):
+            both = dict.fromkeys(PROCESSES, layers[layer]) if layer in layers else {}
+            layers[layer] = both | {name.partition("_")[2]: formula for name, formula in own.items()}
+    if not layers:
+        raise b2l.ModelError('Give a formula with --sign, --interaction or --joint, such as --sign "edges".')
+    return b2l.Model(**layers, **given(args, "dynamics", "order", "convention"))

@@ -1,0 +1,58 @@
+"""The options that say how to fit, and the run that `fit` and `demo` share."""
+
+import argparse
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import b2l_jax as b2l
+from b2l_jax.analysis.report import write_results
+from b2l_jax.cli.options import given, number_or_text
+from b2l_jax.inference.fitting import METHODS
+
+# The options that go to `fit` under their own names.
+FITTING = ("method", "seed", "num_chains", "num_warmup", "num_samples", "aux_sweeps", "thin", "checkpoint")
+
+
+def add_options(parser: argparse.ArgumentParser, out: str | None) -> None:
+    add = parser.add_argument_group("fitting (as for fit)").add_argument
+    add("--method", choices=METHODS, help="auto by default")
+    add("--seed", type=int, help="0 by default")
+    for name in ("--num-chains", "--num-warmup", "--num-samples", "--thin"):
+        add(name, type=int, metavar="N")
+    add(
+        "--aux-sweeps",
+        type=number_or_text,
+        metavar="N",
+        help="the length of exchange's auxiliary runs, or auto",
+    )
+    add("--checkpoint", metavar="FILE", help="where exchange keeps its state; repeat the command to resume")
+    add("--out", type=Path, default=out, metavar="DIR", help="write fit.nc, summary.csv and report.html here")
+    add("--quiet", action="store_true", help="show no progress bar")
+
+
+def fit_and_report(
+    args: argparse.Namespace, model: b2l.Model, panel: b2l.Panel, truth: dict[str, Any] | None = None
+) -> None:
+    if args.out:
+        _prepare_folder(args.out)
+    try:
+        b2l.enable_compilation_cache()
+    except OSError as error:
+        print(f"warning: compiled code will not be kept ({error})", file=sys.stderr)
+    print(model, end="\n\n", flush=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", b2l.FitWarning)  # the fit prints its findings itself
+        fit = b2l.fit(model, panel, progress=not args.quiet, **given(args, *FITTING))
+    print(fit._text(truth), flush=True)
+    if args.out:
+        print("\nWrote " + ", ".join(map(str, write_results(fit, args.out, truth))))
+
+
+def _prepare_folder(folder: Path) -> None:
+    """Done first, so that a folder that cannot be written does not cost a whole fit."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        raise PermissionError(f"Cannot write to {folder}. Choose another --out.")

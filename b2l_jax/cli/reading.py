@@ -1,0 +1,94 @@
+"""The options that say how to read a panel."""
+
+import argparse
+import re
+from collections.abc import Callable
+from typing import Any
+
+import b2l_jax as b2l
+from b2l_jax.cli.options import comma_list, given, number_or_text, pairs_by_name
+
+# The options that go to `read_panel` under their own names.
+_MEANING = ("nodes", "presence", "key", "directed", "waves", "period", "breaks", "repeats", "threshold")
+_SPELLING = ("signs", "columns", "layout", "header", "sheets", "dayfirst", "decimal", "encoding")
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files", nargs="+", metavar="FILE", help="tie lists or matrices: one file, or one a wave"
+    )
+    add = parser.add_argument_group("reading (as for read_panel)").add_argument
+    switch = argparse.BooleanOptionalAction
+    add("--nodes", metavar="FILE", help="a table of node attributes")
+    add("--presence", metavar="FILE", help="a table of who is in each wave")
+    add(
+        "--dyad-attr",
+        nargs=2,
+        action="append",
+        metavar=("NAME", "FILE"),
+        help="a dyadic covariate; may be repeated",
+    )
+    add(
+        "--key",
+        type=_key,
+        metavar="REGEX",
+        help="the part of a label that identifies its node, such as '[^_]+$'",
+    )
+    add("--directed", action=switch, help="by default, as the data show")
+    add(
+        "--undirected-by",
+        metavar="RULE",
+        help="merge directions by the rule mutual, sum, negative or positive",
+    )
+    add("--waves", type=comma_list, metavar="A,B,C", help="the waves to keep")
+    add(
+        "--period",
+        type=number_or_text,
+        help="cut events into waves: year, quarter, month, week, day or a number",
+    )
+    add("--breaks", type=_breaks, metavar="A,B,C", help="cut events here")
+    add("--repeats", help="what a pair with both signs becomes: sum, last, negative or positive")
+    add("--threshold", type=float, help="smaller weights are no tie")
+    add(
+        "--signs",
+        type=pairs_by_name,
+        metavar="WORD=1,...",
+        help="the weights of your own words; none for missing",
+    )
+    add(
+        "--columns",
+        type=pairs_by_name,
+        metavar="source=NAME,...",
+        help="the columns of source, target, sign, wave, node",
+    )
+    add("--layout", help="ties or matrix")
+    add("--header", action=switch, help="whether the first row holds names")
+    add("--sheets", type=comma_list, metavar="A,B", help="the sheets or R objects that hold the networks")
+    add("--dayfirst", action=switch, help="whether 01/02 is the first of February")
+    add("--decimal", help="the decimal mark")
+    add("--encoding", help="the encoding of text files")
+
+
+def read(args: argparse.Namespace) -> b2l.Panel:
+    files = args.files[0] if len(args.files) == 1 else args.files
+    dyad_attrs = dict(args.dyad_attr) if args.dyad_attr else None
+    panel = b2l.read_panel(files, dyad_attrs=dyad_attrs, **given(args, *_MEANING, *_SPELLING))
+    return panel.to_undirected(args.undirected_by) if args.undirected_by else panel
+
+
+def _key(pattern: str) -> Callable[[str], str]:
+    try:
+        compiled = re.compile(pattern)
+    except re.error as error:
+        raise argparse.ArgumentTypeError(f"{pattern!r} is not a regular expression: {error}") from None
+
+    def key(label: str) -> str:
+        if not (match := compiled.search(label)):
+            raise b2l.DataError(f"--key {pattern!r} does not match the label {label!r}. Widen the pattern.")
+        return match[1] if compiled.groups else match[0]
+
+    return key
+
+
+def _breaks(text: str) -> list[Any]:
+    return [number_or_text(item) for item in comma_list(text)]
