@@ -21,7 +21,7 @@ def check_client(client: Any) -> None:
     try:
         from distributed import Client
     except ImportError:
-        raise ModelError("client= needs Dask. Install it with: pip install 'b2l-jax[dask]'") from None
+        raise ModelError('client= needs Dask. In your clone of b2l_jax, run: pip install ".[dask]"') from None
     if not isinstance(client, Client):
         raise ModelError(
             f"client= must be a Dask Client, not {type(client).__name__}. Use distributed.Client(cluster)."
