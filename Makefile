@@ -2,8 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST_ARGS ?=
+FLOORS := .venv-floors
+# Between them these use every dependency.
+FLOOR_TESTS := tests/data/test_formats.py tests/data/test_tie_lists.py tests/data/test_waves.py tests/release \
+	tests/analysis/test_report.py::test_the_three_files \
+	tests/analysis/test_report.py::test_the_page_is_self_contained_with_findings_first \
+	tests/studies/test_dask.py::test_work_that_keeps_killing_its_workers_is_recorded
 
-.PHONY: demo test quick lint docs notebooks wheel bench
+.PHONY: demo test quick lint docs notebooks wheel floors bench
 
 demo: $(VENV)/.base
 	$(BIN)/b2l demo
@@ -28,6 +34,10 @@ notebooks: $(VENV)/.dev
 wheel: $(VENV)/.dev
 	$(BIN)/python scripts/check_install.py
 
+floors: $(FLOORS)/.lowest
+	$(FLOORS)/bin/python scripts/check_floors.py
+	$(FLOORS)/bin/pytest $(FLOOR_TESTS)
+
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(BENCH_ARGS)
 
@@ -36,6 +46,14 @@ $(BIN)/python:
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+# Built afresh, as uv keeps any installed version that is allowed. The test tools have no floors.
+$(FLOORS)/.lowest: pyproject.toml
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(FLOORS)/bin/python -m pip install --quiet uv
+	$(FLOORS)/bin/uv pip install --quiet --python $(FLOORS) --resolution lowest-direct --editable '.[dask]'
+	$(FLOORS)/bin/uv pip install --quiet --python $(FLOORS) hypothesis igraph pytest
 	touch $@
 
 # One stamp for each extra in pyproject.toml.
