@@ -15,10 +15,8 @@ MODULES = {
 
 
 def imports(module):
-    """Every module that this one imports, inside functions too."""
+    """Every module that this one imports, inside functions and for annotations too."""
     found, tree = set(), ast.parse(MODULES[module].read_text())
-    # Imports for annotations alone never run.
-    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             found |= {alias.name for alias in node.names}
@@ -53,7 +51,7 @@ def test_the_data_layer_has_no_jax():
 def test_importing_changes_no_global_state():
     code = """
 import logging, os, sys, warnings
-import equinox, jax, pandas, scipy.optimize, scipy.stats, xarray
+import jax, pandas, scipy.optimize, scipy.stats, xarray
 def state():
     return dict(jax.config.values), list(logging.root.handlers), list(warnings.filters), dict(os.environ)
 before = state()

@@ -11,12 +11,6 @@ EXAMPLE = files("b2l_jax") / "data" / "example"
 DATA = [str(EXAMPLE / "ties.csv"), "--nodes", str(EXAMPLE / "nodes.csv")]
 
 
-@pytest.fixture(autouse=True)
-def no_cache(monkeypatch):
-    """The command turns on a process-wide cache, which the other tests must not inherit."""
-    monkeypatch.setattr(b2l, "enable_compilation_cache", lambda: None)
-
-
 def test_describe(capsys):
     assert main(["describe", *DATA, "--waves", "1,2", "--key", r"(\w\d+)", "--columns", "sign=sign"]) == 0
     assert "40 nodes, 2 wave" in capsys.readouterr().out
@@ -50,11 +44,11 @@ def test_bad_input_gets_a_message_and_no_traceback(arguments, message, capsys):
 
 @pytest.mark.slow
 def test_the_demo_recovers_the_true_coefficients(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setenv("B2L_CACHE_DIR", str(tmp_path / "cache"))
     done = subprocess.run(
         [sys.executable, "-m", "b2l_jax", "demo"], cwd=tmp_path, capture_output=True, text=True, check=True
     )
     assert "truth" in done.stdout and "gwese_neg(0.5)" in done.stdout and "no findings" in done.stdout
-    assert "left" in done.stderr and any((tmp_path / "cache").iterdir())
+    assert "left" in done.stderr and any((tmp_path / "cache").rglob("*.program"))
     table = b2l.load(tmp_path / "b2l-demo" / "fit.nc")._table(b2l.demo.EXAMPLE_TRUTH)
     assert (abs(table["mean"] - table.truth) < 3.5 * table.sd).all()  # 12 terms: a false alarm in 180
