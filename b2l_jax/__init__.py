@@ -20,7 +20,7 @@ from b2l_jax.model.model import Model
 from b2l_jax.results.fit import Fit, load
 from b2l_jax.runtime.cache import enable_compilation_cache
 from b2l_jax.runtime.compiler import compiler_options
-from b2l_jax.sampling.component import Component, components
+from b2l_jax.sampling.pure.component import Component, components
 from b2l_jax.sampling.summaries import simulate_statistics, statistics
 from b2l_jax.studies.result import Study
 from b2l_jax.studies.running import study

@@ -8,14 +8,19 @@ from pathlib import Path
 
 from b2l_jax.errors import FitWarning
 
+# The findings after which the draws should not be used. The others leave them right, and say how to read
+# them.
+FAILURES = ("degenerate", "surface_inaccurate", "aux_too_short", "not_converged", "approximation_inaccurate")
+REPAIR = "b2l.repair(fit) looks for the nearest model that passes every check."
+
 
 @dataclass(frozen=True)
 class Finding:
     """Something wrong with one component of a fit.
 
     Attributes:
-        code: `not_converged`, `aux_too_short`, `unidentified`, `separation`, `degenerate` or
-            `surface_inaccurate`.
+        code: `not_converged`, `aux_too_short`, `unidentified`, `separation`, `degenerate`,
+            `surface_inaccurate` or `approximation_inaccurate`.
         component: The component's name.
         message: What was seen, and what to do.
         terms: The terms concerned.

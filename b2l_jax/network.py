@@ -6,7 +6,7 @@ or the node's degrees. Changing a dyad touches only its own neighbourhood's rows
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add, and_, or_
@@ -65,6 +65,12 @@ class Path:
         # Legs of opposite signs cannot hold in both orders at once, so the orders add up.
         both = self.any_order and self.first != self.second
         return [(self.first, self.second), (self.second, self.first)][: 1 + both]
+
+    def arcs(self, base: str, directed: bool) -> list[list[str]]:
+        """Each leg's arcs, where `base` is two of the nodes i, j and k, and the third is their partner."""
+        names = str.maketrans("abm", base + next(node for node in "ijk" if node not in base))
+        arcs = [[arc.translate(names) for arc in side] for side in PATH_TYPES[self.type]]
+        return arcs if directed else [["".join(sorted(arc)) for arc in side] for side in arcs]
 
     def count(self, state: Any, directed: bool) -> Any:
         """Each dyad's shared partners, from states `[..., node, node]` in NumPy or in JAX."""
@@ -219,7 +225,7 @@ class Neighbourhood:
     def legs(self, path: Path) -> Iterator[str]:
         """The legs whose count of partners depends on this dyad."""
         for leg in leg_names(self.network.directed):
-            if any("ij" in arcs for arcs in self._arcs(path, leg)):
+            if any("ij" in arcs for arcs in path.arcs(leg, self.network.directed)):
                 yield leg
 
     def completes(self, path: Path, leg: str, state: Any) -> Any:
@@ -231,14 +237,9 @@ class Neighbourhood:
         for order in path.orders:
             needs = [
                 is_in(state if arc == "ij" else self.state(arc), ties)
-                for arcs, ties in zip(self._arcs(path, leg), order, strict=True)
+                for arcs, ties in zip(path.arcs(leg, self.network.directed), order, strict=True)
                 for arc in arcs
             ]
             if not any(need is False for need in needs):
                 found.append(reduce(and_, [need for need in needs if need is not True]))
         return reduce(or_, found) if found else False
-
-    def _arcs(self, path: Path, leg: str) -> Sequence[list[str]]:
-        names = str.maketrans("abm", leg + ("j" if "i" in leg else "i"))
-        arcs = [[arc.translate(names) for arc in side] for side in PATH_TYPES[path.type]]
-        return arcs if self.network.directed else [["".join(sorted(arc)) for arc in side] for side in arcs]

@@ -244,12 +244,26 @@ class Posterior(NamedTuple):
 
 
 class Component:
-    def __init__(self, formula, states, steps):
+    def __init__(self, formula, states, steps, taper=None, centre=None):
         # Python itself reads the test's formula, so the library's parser is not shared.
         self.terms, self.states, self.steps = eval(formula, dict(TERMS)), states, steps
+        self.taper, self.centre = taper, centre
 
     def _measure(self, t, networks):
-        """The statistics, and in a last column the offsets' log weight."""
+        """The statistics, and in a last column the log weight from offsets and a taper."""
+        values = self._untapered(t, networks)
+        if self.taper:
+            centre = (
+                self._untapered(t, self.steps[t].network)[:-1]
+                if self.centre is None
+                else np.array(self.centre)
+            )
+            values[..., -1] -= (
+                (values[..., :-1] - centre) ** 2 / (self.taper**2 * np.maximum(1, abs(centre)))
+            ).sum(-1)
+        return values
+
+    def _untapered(self, t, networks):
         columns = self.terms.columns(replace(self.steps[t].scene, y=networks))
         offsets = sum(column.log_weight for column in columns if isinstance(column, Offset))
         kept = [column for column in columns if not isinstance(column, Offset)]
@@ -359,7 +373,18 @@ def table(name, a, b):
     }[name]
 
 
-def cut(y, *, dynamics="separable", order=1, directed=None, node_attrs=None, dyad_attrs=None, **layers):
+def cut(
+    y,
+    *,
+    dynamics="separable",
+    order=1,
+    directed=None,
+    node_attrs=None,
+    dyad_attrs=None,
+    taper=None,
+    taper_centre=None,
+    **layers,
+):
     y = np.array(y, float).reshape(-1, *np.shape(y)[-2:])
     diagonal = np.eye(y.shape[-1], dtype=bool)
     missing = np.isnan(y) | diagonal
@@ -390,5 +415,11 @@ def cut(y, *, dynamics="separable", order=1, directed=None, node_attrs=None, dya
         else:
             formulas = {layer: given}
         for name, formula in formulas.items():
-            parts[name] = Component(formula, STATES[layer], [step(name, t) for t in range(order, len(y))])
+            parts[name] = Component(
+                formula,
+                STATES[layer],
+                [step(name, t) for t in range(order, len(y))],
+                taper,
+                (taper_centre or {}).get(name),
+            )
     return parts

@@ -25,6 +25,7 @@ from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
+from b2l_jax.sampling.choice import simulator_for
 from b2l_jax.sampling.sampler import Sampler
 from b2l_jax.terms.formula import Formula
 from b2l_jax.terms.setting import Transition
@@ -155,7 +156,7 @@ def _thinned(posterior: xr.Dataset, num_draws: int) -> xr.Dataset:
 def _own_statistics(
     component: Cut, coef: Float[np.ndarray, "draw term"], seed: Seed
 ) -> tuple[Values, list[Finding]]:
-    sampler, rng = Sampler(component), generator(seed, "gof", component.name)
+    sampler, rng = simulator_for(component), generator(seed, "gof", component.name)
     sweeps, found = measure_sweeps(sampler, coef, rng)
     run = sampler.run(coef, rng, thin=sweeps)
     if component.design.is_curved:  # Measure at the starting decays, as observed_data does.

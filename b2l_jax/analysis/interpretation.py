@@ -17,7 +17,7 @@ from b2l_jax.model.model import Model
 from b2l_jax.network import NEG, NONE, POS, is_in
 from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime.arguments import flag, number
-from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.choice import simulator_for
 from b2l_jax.terms.setting import Column
 from b2l_jax.terms.statistics import Degrees, Dyadic, Partners, Reciprocity, Statistic
 
@@ -188,7 +188,9 @@ def _counts(statistic: Statistic, state: int) -> bool:
     return is_in(state, getattr(statistic, "ties", None) or POS)
 
 
-def _quantities(component: Cut, log_odds: Float[np.ndarray, "row state"]) -> dict[str, Chance]:
+def _quantities(
+    component: Cut, log_odds: Float[np.ndarray, "row state"], counts: Float[np.ndarray, " row"] | None = None
+) -> dict[str, Chance]:
     """Each probability that a component gives."""
     states = np.array(component.states)
 
@@ -197,7 +199,7 @@ def _quantities(component: Cut, log_odds: Float[np.ndarray, "row state"]) -> dic
         weights = np.exp(kept - kept.max(1, keepdims=True))
         shares = weights / weights.sum(1, keepdims=True)
         value = shares @ event
-        return Chance(value, (shares * (event - value[:, None])).mean(0))
+        return Chance(value, np.average(shares * (event - value[:, None]), 0, counts))
 
     tied, positive, always = states != NONE, states == POS, np.ones(len(states), bool)
     found = {"tie": chance(tied, always)} if NONE in states else {}
@@ -208,13 +210,15 @@ def _quantities(component: Cut, log_odds: Float[np.ndarray, "row state"]) -> dic
 def _averages(components: Mapping[str, Cut], draws: Mapping[str, Coef]) -> Rows:
     rows = {}
     for name in sorted(components, key=_process):
-        sampler, dyad = Sampler(components[name]), Dyad(components[name], draws[name])
+        sampler, dyad = simulator_for(components[name]), Dyad(components[name], draws[name])
         if not sampler.num_free:
             continue
         slopes = defaultdict(list)
         for coef in draws[name]:
-            changes = sampler.changes_at(coef)
-            for quantity, chance in _quantities(components[name], changes @ np.r_[coef, 1, 1]).items():
+            changes, counts = sampler.dyads_at(coef) if sampler.design.is_curved else sampler.dyads
+            for quantity, chance in _quantities(
+                components[name], changes @ np.r_[coef, 1, 1], counts
+            ).items():
                 slopes[quantity].append(chance.mean_slope)
         for term, quantity in product(dyad.varying, slopes):
             rows[_process(name), term, quantity] = dyad.coef[term] * (slopes[quantity] @ dyad.units[term])

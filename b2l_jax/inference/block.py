@@ -1,7 +1,7 @@
 """A block: the components that a prior ties together, and that are therefore fitted together."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +15,10 @@ from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.model.components import cut
 from b2l_jax.model.model import Model
 from b2l_jax.model.priors import Prior, resolve
+from b2l_jax.sampling.choice import as_sweeper, simulator_for
 from b2l_jax.sampling.layout import Shape
-from b2l_jax.sampling.sampler import Sampler
-from b2l_jax.sampling.stack import Stack
+from b2l_jax.sampling.pure.stack import Stack
+from b2l_jax.sampling.simulator import Simulator
 
 # The pseudo-likelihood is taken at an estimated decay's start, and so says nothing on it. The first guess
 # gives it this share of its value as an sd: over that range a geometric statistic is nearly linear in it.
@@ -29,14 +30,14 @@ class Block:
     """A prior, and a sampler for each component that it covers."""
 
     prior: Prior
-    samplers: dict[str, Sampler]
+    samplers: dict[str, Simulator]
 
     @property
     def name(self) -> str:
         return "+".join(self.samplers)
 
     @property
-    def simulated(self) -> dict[str, Sampler]:
+    def simulated(self) -> dict[str, Simulator]:
         """The components whose likelihood has no closed form."""
         return {
             name: sampler
@@ -45,13 +46,16 @@ class Block:
         }
 
     @cached_property
+    def with_sweeps(self) -> "Block":
+        """This block with Gibbs sweeps for every component, as exchange needs."""
+        swept = {name: as_sweeper(each) for name, each in self.samplers.items()}
+        return self if swept == self.samplers else replace(self, samplers=swept)
+
+    @cached_property
     def stacks(self) -> dict[str, Stack]:
         """As pytrees, the components whose likelihood depends on the coefficients."""
-        return {
-            name: Stack.of(each)
-            for name, each in self.samplers.items()
-            if each.num_free and each.design.names
-        }
+        moving = {name: each for name, each in self.samplers.items() if each.num_free and each.design.names}
+        return {name: Stack.of(as_sweeper(each)) for name, each in moving.items()}
 
     @property
     def is_curved(self) -> bool:
@@ -80,12 +84,25 @@ class Block:
 
 
 def blocks_of(
-    model: Model, panel: Panel, prior: Any, shapes: Mapping[str, Shape] | None = None
+    model: Model,
+    panel: Panel,
+    prior: Any,
+    shapes: Mapping[str, Shape] | None = None,
+    only: Collection[str] | None = None,
 ) -> list[Block]:
-    """Check the model, the data and the prior, and lay the networks out. Nothing compiles yet."""
+    """Check the model, the data and the prior, and lay the networks out. Nothing compiles yet.
+
+    With `only`, the blocks are those that hold one of these components.
+    """
     components = cut(model, panel)
     priors = resolve(prior, {name: component.design for name, component in components.items()})
-    samplers = {name: Sampler(component, (shapes or {}).get(name)) for name, component in components.items()}
+    priors = [prior for prior in priors if only is None or prior.slices.keys() & only]
+    needed = {name for prior in priors for name in prior.slices}
+    samplers = {
+        name: simulator_for(own, (shapes or {}).get(name))
+        for name, own in components.items()
+        if name in needed
+    }
     return [Block(prior, {name: samplers[name] for name in prior.slices}) for prior in priors]
 
 
@@ -101,7 +118,7 @@ def refuse_curved(blocks: Sequence[Block], what: str) -> None:
         if block.is_curved:
             raise ModelError(
                 f"{block.name} estimates a decay, which {what} cannot do. "
-                "Fix the decay, or use b2l.fit with method 'auto' or 'exchange'."
+                "Fix the decay, or use b2l.fit with method 'auto', 'surface' or 'exchange'."
             )
 
 

@@ -28,8 +28,8 @@ from b2l_jax.model.components import cut
 from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
-from b2l_jax.sampling.loglik import Points, Vector, of_dyads
-from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.loglik import Points, Vector
+from b2l_jax.sampling.simulator import Simulator
 
 # Gauss-Legendre nodes of the ladder. Half as many must still give the integral, as that is the check on it.
 NUM_RUNGS = 64
@@ -53,13 +53,13 @@ def _independent_model(block: Block, name: str) -> tuple[Vector, float]:
     """The best coefficients with every dependent term at 0, and the exact log-likelihood there."""
     sampler, at = block.samplers[name], block.prior.slices[name]
     dyadic = sampler.design.is_dyadic
-    exact = of_dyads(sampler.changes, dependence=0.0)
+    exact = sampler.dyads.log_likelihood(dependence=0.0)
     exact = exact._replace(differences=exact.differences * dyadic[:, None])
     coef = Posterior(block.prior, {name: exact}).laplace(np.zeros(block.prior.size)).mean[at] * dyadic
     return coef, exact.derivatives(coef)[0]
 
 
-def _climb(sampler: Sampler, start: Vector, end: Vector, rng: np.random.Generator) -> Evidence:
+def _climb(sampler: Simulator, start: Vector, end: Vector, rng: np.random.Generator) -> Evidence:
     """The log-likelihood at `end` less that at `start`: minus the integral of the expected differences."""
     nodes, weights = np.polynomial.legendre.leggauss(NUM_RUNGS)
     heights, weights = (nodes + 1) / 2, weights / 2

@@ -13,16 +13,17 @@ from b2l_jax.inference.checks.identification import identification, screen
 from b2l_jax.inference.exchange.checkpoint import checked_path
 from b2l_jax.inference.methods import ADJUSTED, Options, by_exchange, by_surface
 from b2l_jax.inference.record import groups_of
-from b2l_jax.model.model import Model
+from b2l_jax.model.model import Model, tapered
 from b2l_jax.results.fit import Fit
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.files import Location
-from b2l_jax.runtime.progress import progress_bar
+from b2l_jax.runtime.progress import watching
 from b2l_jax.runtime.seeds import Seed, as_integer, generator
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
 
 METHODS = ("auto", "surface", "exchange", *ADJUSTED, "variational")
+CURVED_METHODS = ("auto", "surface", "exchange")
 
 
 def fit(
@@ -39,6 +40,8 @@ def fit(
     aux_sweeps: int | str = "auto",
     thin: int = 1,
     checkpoint: Location | None = None,
+    taper: Any = None,
+    max_seconds: float | None = None,
     device: devices.Device = None,
 ) -> Fit:
     """Draw from the posterior, and check whether it can be trusted.
@@ -76,10 +79,9 @@ def fit(
                 "Only exchange takes a checkpoint. Use method='exchange' or 'auto', or leave checkpoint out."
             )
         checked_path(checkpoint)
-    with devices.using(device):
-        result = fit_blocks(
-            model, panel, prior, blocks_of(model, panel, prior), options, progress, checkpoint
-        )
+    model = tapered(model, taper)
+    with devices.using(device), watching(progress, max_seconds):
+        result = fit_blocks(model, panel, prior, blocks_of(model, panel, prior), options, checkpoint)
     warn(result.findings)
     return result
 
@@ -116,28 +118,26 @@ def fit_blocks(
     prior: Any,
     blocks: Sequence[Block],
     options: Options,
-    progress: bool = False,
     checkpoint: Any = None,
 ) -> Fit:
     """`fit` for blocks that are laid out already. It raises no warnings."""
     idle, active = [block for block in blocks if not block.prior.size], with_terms(blocks)
-    if options.method not in ("auto", "exchange"):
+    if options.method not in CURVED_METHODS:
         refuse_curved(active, f"method={options.method!r}")
     if options.method in ADJUSTED and any(block.simulated and block.prior.is_bounded for block in active):
         raise ModelError(
             f"method={options.method!r} moves its draws, and could leave a bounded prior. Use 'variational'."
         )
 
-    shares = [1.0] if options.method == "exchange" else [1.0 + block.work for block in active]
-    with single_threaded_blas, progress_bar(progress, shares) as reports:
+    with single_threaded_blas:
         screened = concurrently(
             [partial(screen, b, generator(options.seed, b.name, "screen")) for b in active]
         )
         active = [block for block, _ in screened]
         if options.method == "exchange":
-            outcomes = by_exchange(active, options, reports[0], checkpoint)
+            outcomes = by_exchange(active, options, checkpoint)
         else:
-            outcomes = by_surface(active, options, reports, checkpoint)
+            outcomes = by_surface(active, options, checkpoint)
         findings = [
             found
             for (block, early), outcome in zip(screened, outcomes, strict=True)

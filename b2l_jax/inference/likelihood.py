@@ -13,12 +13,13 @@ from b2l_jax.findings import Finding, finding, warn
 from b2l_jax.inference.block import Block, blocks_of, refuse_curved, with_terms
 from b2l_jax.inference.checks.identification import identification, screen
 from b2l_jax.inference.surface import importance
-from b2l_jax.inference.surface.build import USABLE_ERROR, SimulatedPosterior, build, inaccuracy
+from b2l_jax.inference.surface.build import USABLE_ERROR, SimulatedPosterior, build
 from b2l_jax.model.model import Model
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
-from b2l_jax.sampling.component import Component, as_component, checked_theta
+from b2l_jax.sampling.choice import as_sweeper
+from b2l_jax.sampling.pure.component import Component, as_component, checked_theta
 
 # A burn-in lasts a few autocorrelation times. A draw runs this much longer, to lose what is left of its
 # start.
@@ -62,7 +63,7 @@ class Surface:
     @cached_property
     def _pytree(self) -> Component:
         with jax.ensure_compile_time_eval():  # The first call may come from inside a traced model.
-            return as_component(self._sampler)
+            return as_component(as_sweeper(self._sampler))
 
     def distribution(self, theta: Float[ArrayLike, "*batch term"], num_sweeps: int | None = None) -> Any:
         """The component's networks as a NumPyro distribution, for `obs=component.observed` and `Predictive`.
@@ -126,7 +127,7 @@ def likelihood(model: Model, panel: Panel, prior: Any = None, seed: Seed = 0) ->
         block, early = screen(block, generator(seed, block.name, "screen"))
         rng = generator(seed, block.name, "surface")
         simulated, found = build(block, rng)
-        found = early + (found or inaccuracy(block, simulated))
+        found = early + found
         found += identification(block, simulated.weighted.resample(NUM_POINTS, rng), found)
         return {
             name: Surface(name, block, simulated, found)

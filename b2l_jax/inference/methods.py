@@ -7,9 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from b2l_jax.findings import Finding, finding
+from b2l_jax.findings import Finding
 from b2l_jax.inference.block import Block, Outcome
+from b2l_jax.inference.checks.approximation import approximation
 from b2l_jax.inference.checks.aux_length import too_short
+from b2l_jax.inference.checks.convergence import halted
 from b2l_jax.inference.checks.degeneracy import degeneracy
 from b2l_jax.inference.exchange.adaptation import Settings
 from b2l_jax.inference.exchange.checkpoint import Trace
@@ -18,23 +20,20 @@ from b2l_jax.inference.posterior import Normal
 from b2l_jax.inference.surface import draws
 from b2l_jax.inference.surface.build import (
     MAX_WORK,
-    Report,
     SimulatedPosterior,
     build,
-    inaccuracy,
     without_simulation,
 )
 from b2l_jax.results.fit import APPROXIMATE
-from b2l_jax.runtime import devices
+from b2l_jax.runtime import devices, progress
 from b2l_jax.runtime.files import Location
 from b2l_jax.runtime.seeds import generator
 from b2l_jax.runtime.threads import concurrently
 from b2l_jax.sampling.loglik import Points
+from b2l_jax.sampling.sampler import Sampler
 
 # Exchange takes about so many sweeps. "auto" turns to it only if they fit the work that a surface is allowed.
 EXCHANGE_SWEEPS = 500_000
-# The share of an exchange fit that comes before its checks.
-SAMPLING_SHARE = 0.9
 # "pseudo" is another name for the first.
 ADJUSTED = ("adjusted_pseudo", "pseudo")
 
@@ -109,37 +108,39 @@ def _drawn(
     return replace(outcome, surface_error=simulated.measured(rng).mean_error) if block.simulated else outcome
 
 
-def _by_surface(block: Block, options: Options, report: Report) -> Outcome | str:
-    """The outcome, or under "auto" the reason to hand the block to exchange."""
-    if block.is_curved:
-        return "a decay is estimated"
+def _by_surface(block: Block, options: Options) -> Outcome | None:
+    """The outcome, or under "auto" None to hand the block to exchange."""
     rng = generator(options.seed, block.name, "surface")
-    simulated, found = build(block, rng, options.method in APPROXIMATE, report)
-    if (
-        not (found or simulated.trusted)
-        and options.method == "auto"
-        and EXCHANGE_SWEEPS * block.work < MAX_WORK
-    ):
-        return "the surface could not be trusted"
-    return replace(_drawn(block, simulated, options, rng), findings=found or inaccuracy(block, simulated))
+    with progress.task(block.name):
+        simulated, found = build(block, rng, options.method in APPROXIMATE)
+        is_inaccurate = any(each.code == "surface_inaccurate" for each in found)
+        if is_inaccurate and options.method == "auto" and _affords_exchange(block):
+            return None
+        progress.plan("drawing", 0)
+        outcome = _drawn(block, simulated, options, rng)
+        if outcome.method in APPROXIMATE and not found:
+            try:
+                found = approximation(block, outcome.draws.reshape(-1, block.prior.size), simulated, rng)
+            except progress.Halted:
+                found = halted(block, "before the approximation was checked.", "Fit again with more time.")
+    return replace(outcome, findings=found)
 
 
-def by_surface(
-    blocks: Sequence[Block], options: Options, reports: Sequence[Report], checkpoint: Location | None
-) -> list[Outcome]:
+def _affords_exchange(block: Block) -> bool:
+    is_swept = all(isinstance(each, Sampler) for each in block.samplers.values())
+    return is_swept and EXCHANGE_SWEEPS * block.work < MAX_WORK
+
+
+def by_surface(blocks: Sequence[Block], options: Options, checkpoint: Location | None) -> list[Outcome]:
     """Every method that starts from a surface."""
-    pairs = zip(blocks, reports, strict=True)
-    results = concurrently([partial(_by_surface, block, options, report) for block, report in pairs])
-    handed = [at for at, result in enumerate(results) if isinstance(result, str)]
-    if handed:
-        outcomes = _exchange_instead([blocks[at] for at in handed], options, reports[handed[0]], checkpoint)
-        for at, outcome in zip(handed, outcomes, strict=True):
-            results[at] = replace(outcome, reason=str(results[at]))
-    return [result for result in results if isinstance(result, Outcome)]
+    results = concurrently([partial(_by_surface, block, options) for block in blocks])
+    handed = [block for block, result in zip(blocks, results, strict=True) if result is None]
+    instead = iter(_exchange_instead(handed, options, checkpoint) if handed else ())
+    return [result or replace(next(instead), reason="the surface could not be trusted") for result in results]
 
 
 def _exchange_instead(
-    blocks: Sequence[Block], options: Options, report: Report, checkpoint: Location | None
+    blocks: Sequence[Block], options: Options, checkpoint: Location | None
 ) -> list[Outcome]:
     """Exchange, with its chains laid end to end and thinned to the shape that the other blocks have."""
     num_chains, _, num_samples, thin = options.lengths
@@ -161,25 +162,12 @@ def _exchange_instead(
             draws=joined(outcome.draws),
             stats={name: joined(own) for name, own in outcome.stats.items()},
         )
-        for outcome in by_exchange(blocks, own, report, checkpoint)
+        for outcome in by_exchange(blocks, own, checkpoint)
     ]
 
 
-def _stopped(block: Block, outcome: Outcome) -> Outcome:
-    seen = (
-        f"the run was stopped after {outcome.draws.shape[1]} draws, and its auxiliary length was not checked."
-    )
-    advice = "Fit again; with checkpoint= a run resumes where it stopped."
-    found = [
-        finding("not_converged", name, each.design.names, seen, advice)
-        for name, each in block.samplers.items()
-    ]
-    return replace(outcome, findings=found)
-
-
-def by_exchange(
-    blocks: Sequence[Block], options: Options, report: Report, checkpoint: Location | None
-) -> list[Outcome]:
+def by_exchange(blocks: Sequence[Block], options: Options, checkpoint: Location | None) -> list[Outcome]:
+    blocks = [block.with_sweeps for block in blocks]
     num_warmup = default_warmup(blocks) if options.num_warmup is None else options.num_warmup
     settings = Settings(
         options.seed, options.num_chains or devices.batch_width(), num_warmup, options.aux_sweeps
@@ -197,13 +185,20 @@ def by_exchange(
         points = outcome.draws.reshape(-1, block.prior.size)
         return replace(outcome, findings=exchange_findings(block, points, outcome.aux_sweeps, rng))
 
-    try:
-        count = population.run(options.num_samples, lambda done: report(SAMPLING_SHARE * done))
-        pairs = zip(blocks, population.traces, strict=True)
-        return concurrently([partial(checked, block, outcome_of(trace, count)) for block, trace in pairs])
-    except KeyboardInterrupt:
-        if len(population.traces[0].kept) < 2:
-            raise
-        return [
-            _stopped(block, outcome_of(trace)) for block, trace in zip(blocks, population.traces, strict=True)
-        ]
+    with progress.task("exchange"):
+        try:
+            count = population.run(options.num_samples)
+            progress.plan("checking the auxiliary length", 0)
+            pairs = zip(blocks, population.traces, strict=True)
+            return concurrently([partial(checked, block, outcome_of(trace, count)) for block, trace in pairs])
+        except progress.Halted:
+            count = len(population.traces[0].kept)
+    when = f"after {count} draws" if count > 1 else "in its warm-up, whose last positions stand for the draws"
+    advice = "Fit again; with checkpoint= a run resumes where it stopped."
+    return [
+        replace(
+            outcome_of(trace if count > 1 else trace.so_far(settings.num_chains)),
+            findings=halted(block, f"{when}, and its auxiliary length was not checked.", advice),
+        )
+        for block, trace in zip(blocks, population.traces, strict=True)
+    ]

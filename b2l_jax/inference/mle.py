@@ -12,7 +12,7 @@ from b2l_jax.findings import Finding, warn
 from b2l_jax.inference.block import Block, blocks_of, refuse_curved, with_terms
 from b2l_jax.inference.checks.identification import screen
 from b2l_jax.inference.posterior import Normal
-from b2l_jax.inference.surface.build import build, inaccuracy
+from b2l_jax.inference.surface.build import build
 from b2l_jax.inference.surface.start import newton_step
 from b2l_jax.model.model import Model
 from b2l_jax.model.priors import FLAT
@@ -46,8 +46,8 @@ def estimate(block: Block, method: str, seed: Seed) -> tuple[pd.DataFrame, list[
     elif method == "contrastive":
         best, error = _contrastive(block, rng)
     else:
-        simulated, degenerate = build(block, rng)
-        found += degenerate or inaccuracy(block, simulated)
+        simulated, own = build(block, rng)
+        found += own
         best = simulated.weighted.moments
         best = simulated.posterior.laplace(best.mean) if simulated.settled else best
         error = best.sd * (simulated.measured(rng).mean_error if simulated.settled else np.nan)

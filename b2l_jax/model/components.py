@@ -29,6 +29,8 @@ class Cut:
     design: Design
     transitions: tuple[Transition, ...]
     directed: bool
+    # A taper's centre, where these networks are not the data that it came from.
+    centre: Float[np.ndarray, " term"] | None = None
 
     @property
     def layer(self) -> str:
@@ -92,9 +94,8 @@ def designs(model: Model, panel: Panel) -> dict[str, Design]:
     for name, formula in model.formulas.items():
         layer = name.partition("_")[0]
         try:
-            found[name] = Design(
-                formula, Setting(panel, layer, lags(model), ANY if layer == "interaction" else POS)
-            )
+            setting = Setting(panel, layer, lags(model), ANY if layer == "interaction" else POS)
+            found[name] = Design(formula, setting, model.tapers.get(name))
         except ModelError as error:
             raise ModelError(f"In {name}, {error}") from None
     return found

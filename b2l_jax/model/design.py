@@ -1,21 +1,25 @@
 """A formula worked out for a panel: its coefficients, and how they weight the sweep's statistics."""
 
 from collections import Counter
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from b2l_jax.errors import ModelError
+from b2l_jax.model.taper import Taper
 from b2l_jax.terms.custom import Custom
 from b2l_jax.terms.formula import Formula
-from b2l_jax.terms.setting import Setting, Transition
-from b2l_jax.terms.statistics import Dyadic
+from b2l_jax.terms.setting import Column, Setting, Transition
+from b2l_jax.terms.statistics import Dyadic, Statistic
+from b2l_jax.terms.weights import Geometric
 
 
 class Design:
     """The columns of one component. An estimated decay is a column too, with no statistic of its own."""
 
-    def __init__(self, formula: Formula, setting: Setting) -> None:
+    def __init__(self, formula: Formula, setting: Setting, taper: Taper | None = None) -> None:
         everything = formula._columns(setting)
         for name, count in Counter(column.name for column in everything).items():
             if count > 1:
@@ -25,7 +29,17 @@ class Design:
         self.columns = [column for column in everything if column.offset is None]
         self.offsets = [column for column in everything if column.offset is not None]
         self.names = [column.name for column in self.columns]
-        self.statistics = tuple(dict.fromkeys(part for column in everything for _, part in column.parts))
+        if taper and taper.centre and len(taper.centre) != len(self.names):
+            raise ModelError(
+                f"taper_centre has {len(taper.centre)} values, and needs one for each of "
+                f"{', '.join(self.names)}."
+            )
+        self.taper = taper if self.columns else None
+        # A taper counts an estimated decay's term at the formula's decay, and so does not depend on it.
+        self._tapered = [_held(column, setting) for column in self.columns] if taper else []
+        self.statistics = tuple(
+            dict.fromkeys(part for column in everything + self._tapered for _, part in column.parts)
+        )
         self.covariates = setting.covariates
         self.decays = np.array([decay for decay, _ in setting.decays])
         self.is_decay = np.array([column.decay_slot is not None for column in self.columns], bool)
@@ -43,7 +57,7 @@ class Design:
 
     @property
     def is_dyad_independent(self) -> bool:
-        return all(isinstance(statistic, Dyadic) for statistic in self.statistics)
+        return not self.taper and all(isinstance(statistic, Dyadic) for statistic in self.statistics)
 
     @property
     def has_custom(self) -> bool:
@@ -55,6 +69,11 @@ class Design:
         start = np.zeros(len(self.columns))
         start[self.is_decay] = self.decays[self.decay_slots]
         return start
+
+    @property
+    def curved_terms(self) -> Int[np.ndarray, " decay"]:
+        """The column whose statistic each estimated decay shapes. It stands just before the decay's own."""
+        return np.flatnonzero(self.is_decay) - 1
 
     def named(self, chosen: Bool[np.ndarray, " term"]) -> list[str]:
         return [name for name, keep in zip(self.names, chosen, strict=True) if keep]
@@ -74,5 +93,29 @@ class Design:
                 loadings[row, self.statistics.index(statistic)] += factor * weight
         return loadings
 
-    def constants(self, transition: Transition) -> Float[np.ndarray, " term"]:
-        return np.array([column.scale(transition) * column.constant(transition) for column in self.columns])
+    def taper_loadings(self, transition: Transition) -> Float[np.ndarray, "term statistic"]:
+        """The weights of the statistics that a taper holds near its centre."""
+        loadings = np.zeros((len(self.columns), len(self.statistics)))
+        for row, column in zip(loadings, self._tapered, strict=True):
+            for weight, statistic in column.parts:
+                row[self.statistics.index(statistic)] += column.scale(transition) * weight
+        return loadings
+
+    def constants(self, transition: Transition) -> Float[np.ndarray, "lane term"]:
+        constants = np.zeros((len(transition.observed), len(self.columns)))
+        for place, column in enumerate(self.columns):
+            constants[:, place] = column.scale(transition) * column.constant(transition)
+        return constants
+
+
+def _held(column: Column, setting: Setting) -> Column:
+    """The column with any estimated decay fixed where it starts."""
+
+    def held(statistic: Any) -> Statistic:
+        if not isinstance(weight := getattr(statistic, "weight", None), Geometric):
+            return statistic
+        return replace(
+            statistic, weight=Geometric(setting.decay_slot(setting.decays[weight.slot][0], fixed=True))
+        )
+
+    return replace(column, parts=tuple((weight, held(statistic)) for weight, statistic in column.parts))

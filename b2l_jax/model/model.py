@@ -1,10 +1,13 @@
 """The model: a formula for each component."""
 
+import copy
 import html
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from b2l_jax.errors import ModelError, choices
+from b2l_jax.model.taper import Taper, tapers_of
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.terms.formula import Formula, as_formula
 
@@ -30,10 +33,16 @@ class Model:
         order: How many earlier waves a transition is conditioned on.
         convention: `"bstergm"` cuts the sign layer as the R packages B2Lstergm and Bstergm do. Use it
             only to reproduce their results.
+        taper: The `r` of a taper, such as 2, for every component or in a dict by component. It changes the
+            model, to keep it from networks whose statistics are far from the observed ones.
+        taper_centre: By component, a value for each term to taper around, in place of the observed ones.
 
     Attributes:
         formulas: The formula of each component, by the component's name.
+        tapers: The taper of each component that has one.
     """
+
+    tapers: dict[str, Taper] = {}  # noqa: RUF012 (for models that were pickled without any)
 
     def __init__(
         self,
@@ -44,6 +53,8 @@ class Model:
         dynamics: str = "separable",
         order: int = 1,
         convention: str = "paper",
+        taper: float | Mapping[str, float] | None = None,
+        taper_centre: Mapping[str, Any] | None = None,
     ) -> None:
         for name, value, valid in [("dynamics", dynamics, DYNAMICS), ("convention", convention, CONVENTIONS)]:
             if value not in valid:
@@ -67,6 +78,7 @@ class Model:
             raise ModelError(
                 "The model is empty. Give a formula for sign=, interaction= or joint=, such as 'edges'."
             )
+        self.tapers = tapers_of(taper, taper_centre, list(self.formulas))
 
     def arguments(self) -> dict[str, Any]:
         """Keyword arguments, as plain text and numbers, that build this model again."""
@@ -76,7 +88,12 @@ class Model:
             arguments[layer] = (
                 {**arguments.get(layer, {}), process: str(formula)} if process else str(formula)
             )
-        return arguments | {"dynamics": self.dynamics, "order": self.order, "convention": self.convention}
+        arguments |= {"dynamics": self.dynamics, "order": self.order, "convention": self.convention}
+        tapering = {
+            "taper": {name: taper.r for name, taper in self.tapers.items()},
+            "taper_centre": {name: list(taper.centre) for name, taper in self.tapers.items() if taper.centre},
+        }
+        return arguments | {key: value for key, value in tapering.items() if value}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self.arguments() == other.arguments()
@@ -89,10 +106,34 @@ class Model:
         notes += ["Bstergm's cut"] * (self.convention == "bstergm")
         width = max(map(len, self.formulas))
         lines = [f"  {name:<{width}} ~ {formula}" for name, formula in self.formulas.items()]
+        lines += [f"  {name} is {taper}" for name, taper in self.tapers.items()]
         return "\n".join([f"Model ({', '.join(notes)})", *lines])
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def changed(
+    model: Model, formulas: Mapping[str, Formula] | None = None, tapers: Mapping[str, Taper] | None = None
+) -> Model:
+    """A copy of a model, with these in place of its formulas or its tapers."""
+    other = copy.copy(model)
+    other.formulas = dict(model.formulas if formulas is None else formulas)
+    chosen = model.tapers if tapers is None else tapers
+    other.tapers = {name: chosen[name] for name in other.formulas if name in chosen}
+    return other
+
+
+def tapered(model: Model, taper: Any) -> Model:
+    """A model with the `taper=` that a user gave beside it. A centre that it has fixed stays."""
+    if taper is None or not isinstance(model, Model):
+        return model
+    widths = tapers_of(taper, None, list(model.formulas))
+    return changed(
+        model,
+        tapers=model.tapers
+        | {name: replace(model.tapers.get(name, new), r=new.r) for name, new in widths.items()},
+    )
 
 
 def _components(layer: str, given: Layer, dynamics: str) -> dict[str, Formula]:

@@ -136,8 +136,10 @@ class Prior:
             # Each row gets its own margin, so that the moved rows do not all coincide.
             low, high = np.quantile(draws, [margins, 1 - margins], axis=0)[:, outside]
             theta[np.ix_(outside, np.array(at))] = np.clip(theta[np.ix_(outside, np.array(at))], low, high)
-        theta[:, self.is_decay] = abs(theta[:, self.is_decay])
-        return theta
+        return self.with_valid_decays(theta)
+
+    def with_valid_decays(self, theta: Float[np.ndarray, "draw term"]) -> Float[np.ndarray, "draw term"]:
+        return np.where(self.is_decay, np.minimum(abs(theta), MAX_DECAY), theta)
 
     def sample(self, rng: np.random.Generator) -> Float[np.ndarray, " term"]:
         if self.is_flat.any():

@@ -4,6 +4,9 @@ import math
 
 import numpy as np
 
+# The finest step of the grid of sizes.
+GRID_STEP = 8
+
 
 def round_up(size: int, multiple: int) -> int:
     """The least positive multiple that is at least `size`."""
@@ -14,3 +17,8 @@ def padded(array: np.ndarray, *sizes: int, fill: float = 0) -> np.ndarray:
     """The array, filled up to these sizes at the end of each axis."""
     extra = [(0, size - now) for size, now in zip(sizes, array.shape, strict=True)]
     return np.pad(array, extra, constant_values=fill)
+
+
+def on_grid(size: int) -> int:
+    """The next of a grid of sizes that lie at most a quarter apart."""
+    return round_up(size, max(GRID_STEP, 1 << max(size.bit_length() - 3, 0)))

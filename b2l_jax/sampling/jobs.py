@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
-from b2l_jax.network import Network
+from b2l_jax.network import Decays, Network
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.sizes import round_up
@@ -28,11 +28,12 @@ class Job(NamedTuple):
     schedule: sweep.Schedule
     network: Network
     chains: Chains
+    probes: Decays | None = None
 
     @property
     def kind(self) -> Hashable:
         """What jobs must share to be stacked."""
-        leaves, structure = jax.tree.flatten((self.network, self.chains))
+        leaves, structure = jax.tree.flatten(self[2:])
         return self.kernel, tuple(map(int, self.schedule)), structure, tuple(leaf.shape for leaf in leaves)
 
 
@@ -44,16 +45,18 @@ runner: contextvars.ContextVar[Callable[[Sequence[Job]], list[Result]] | None] =
 )
 
 
-def stacked(kernel: Kernel, schedule: sweep.Schedule, jobs: Sequence[tuple[Network, Chains]]) -> list[Result]:
+def stacked(
+    kernel: Kernel, schedule: sweep.Schedule, jobs: Sequence[tuple[Network, Chains, Decays | None]]
+) -> list[Result]:
     """The sweep under `vmap` over jobs, and sharded if there are several devices. It stacks on the device."""
-    networks, chains = jax.tree.map(lambda *leaves: jnp.stack(leaves), *jobs)
-    run: Any = jax.vmap(partial(sweep.run, kernel), in_axes=(None, 0, 0, None))
+    networks, chains, probes = jax.tree.map(lambda *leaves: jnp.stack(leaves), *jobs)
+    run: Any = jax.vmap(partial(sweep.run, kernel), in_axes=(None, 0, 0, 0, None))
     if len(devices.current()) > 1:
         mesh, job, shared = Mesh(np.array(devices.current()), ("job",)), PartitionSpec("job"), PartitionSpec()
         run = jax.shard_map(
-            run, mesh=mesh, in_specs=(shared, job, job, shared), out_specs=job, check_vma=False
+            run, mesh=mesh, in_specs=(shared, job, job, job, shared), out_specs=job, check_vma=False
         )
-    done = run(schedule, networks, chains, sweep.Visits.of(networks))
+    done = run(schedule, networks, chains, probes, sweep.Visits.of(networks))
     return [jax.tree.map(lambda leaf, row=row: leaf[row], done) for row in range(len(jobs))]
 
 
@@ -65,16 +68,14 @@ def run_stacked(jobs: Sequence[Job], size: int = 1) -> list[Result]:
     for places in groups.values():
         first = jobs[places[0]]
         filled = np.resize(places, round_up(len(places), size * num_devices))
-        done = compiled(stacked, first.kernel)(
-            first.schedule, [(jobs[at].network, jobs[at].chains) for at in filled]
-        )
+        done = compiled(stacked, first.kernel)(first.schedule, [jobs[at][2:] for at in filled])
         # A result that is spread over devices could not start the next call beside a new chain.
         results |= dict(zip(places, jax.device_get(done) if num_devices > 1 else done, strict=False))
     return [results[place] for place in range(len(jobs))]
 
 
 def run_one(job: Job) -> Result:
-    return compiled(sweep.run, job.kernel)(job.schedule, job.network, job.chains)
+    return compiled(sweep.run, job.kernel)(*job[1:])
 
 
 def run_all(jobs: Sequence[Job]) -> list[Result]:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int, UInt
 
 from b2l_jax.model.components import Cut
 from b2l_jax.network import Network, Packing, Path, leg_names, state_of
-from b2l_jax.runtime.sizes import round_up
+from b2l_jax.runtime.sizes import on_grid, round_up
 from b2l_jax.terms.setting import Transition
 
 Mask = Bool[np.ndarray, "node node"]
@@ -87,11 +87,6 @@ def _counts_partners(component: Cut) -> bool:
     return any(isinstance(counter, Path) for statistic in statistics for counter in statistic.counters)
 
 
-def _on_grid(size: int) -> int:
-    """The next of a grid of sizes that lie at most a quarter apart."""
-    return round_up(size, max(SIZE_STEP, 1 << max(size.bit_length() - 3, 0)))
-
-
 def _narrow_width(needs: Int[np.ndarray, " free"], partners: int, num_transitions: int) -> int:
     """The width of a second loop, for dyads with few partners, that saves most. 0 if none is worth it."""
     widths = np.arange(0, max(partners, 1), SIZE_STEP)
@@ -105,8 +100,8 @@ def shape_of(component: Cut, all_cells: Sequence[Cells]) -> Shape:
     partners = round_up(int(needs.max(initial=SIZE_STEP)), PARTNER_STEP) if _counts_partners(component) else 0
     return Shape(
         nodes=round_up(max(len(cells.support) for cells in all_cells), SIZE_STEP),
-        cells=_on_grid(max(len(cells.tails) for cells in all_cells) + 1),
-        free=_on_grid(max(cells.num_free for cells in all_cells)),
+        cells=on_grid(max(len(cells.tails) for cells in all_cells) + 1),
+        free=on_grid(max(cells.num_free for cells in all_cells)),
         partners=partners,
         narrow=_narrow_width(needs, partners, len(all_cells)),
     )

@@ -4,14 +4,18 @@ A group `g` is a dyad and `i` its states for a pseudo-likelihood, which is exact
 A group is a transition and `i` its simulated networks for a surface.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from scipy.special import logsumexp, softmax
+
+from b2l_jax.sampling.curve import Curve
 
 Vector = Float[np.ndarray, " term"]
 Matrix = Float[np.ndarray, "term term"]
@@ -32,9 +36,17 @@ class Differentiable(NamedTuple):
     log_weights: Float[np.ndarray, "group item"]
     counts: Float[np.ndarray, " group"]
     centre: Vector
+    curve: Curve | None = None
 
     def __call__(self, theta: Float[Array, " term"]) -> Float[Array, ""]:
-        return _value(self, theta - self.centre)
+        return _value(self, _step(self, theta))
+
+
+def _step(part: Any, points: Any) -> Any:
+    """From the centre to these points, in the coefficients of the differences."""
+    return (
+        part.curve.natural(points) - part.curve.natural(part.centre) if part.curve else points - part.centre
+    )
 
 
 def _value_and_gradient(part: Differentiable, step: Float[Array, " term"]) -> tuple[Array, Array]:
@@ -68,15 +80,17 @@ class LogLikelihood(NamedTuple):
     counts: Float[np.ndarray, " group"]
     # The coefficients that `log_weights` refer to. Working from nearby keeps float32's digits.
     centre: Vector
+    # With an estimated decay, `differences` are in this curve's features, and the function is not concave.
+    curve: Curve | None = None
 
     def differentiable(self) -> Differentiable:
-        flat = self.differences.swapaxes(0, 1).reshape(len(self.centre), self.log_weights.size)
+        flat = self.differences.swapaxes(0, 1).reshape(self.differences.shape[1], self.log_weights.size)
         return Differentiable(flat, *self[1:])
 
     def exponents(self, points: Points) -> Float[np.ndarray, "group point item"]:
-        return (points - self.centre).astype(self.differences.dtype) @ self.differences + self.log_weights[
-            :, None
-        ]
+        return (
+            _step(self, points).astype(self.differences.dtype) @ self.differences + self.log_weights[:, None]
+        )
 
     def pieces(self, points: Points) -> list[Points]:
         """The points in groups whose exponents take little memory."""
@@ -94,8 +108,10 @@ class LogLikelihood(NamedTuple):
     def derivatives(self, theta: Vector) -> tuple[float, Vector, Matrix]:
         """The value, the gradient, and the information (minus the Hessian)."""
         differences = self.differences.astype(float)
-        exponents = (theta - self.centre) @ differences + self.log_weights
+        exponents = _step(self, theta) @ differences + self.log_weights
         weights = softmax(exponents, axis=1)
+        if self.curve:  # Fisher's information, which unlike the Hessian is never indefinite
+            differences = self.curve.jacobian(theta) @ differences
         means = (differences * weights[:, None]).sum(2)
         spread = (differences - means[..., None]) * np.sqrt(weights * self.counts[:, None])[:, None]
         return (
@@ -106,10 +122,10 @@ class LogLikelihood(NamedTuple):
 
     def centred(self, centre: Vector) -> "LogLikelihood":
         """The same function up to a constant, in float32, and most precise near `centre`."""
-        exponents = (centre - self.centre) @ self.differences.astype(float) + self.log_weights
+        exponents = _step(self, centre) @ self.differences.astype(float) + self.log_weights
         exponents -= logsumexp(exponents, axis=1, keepdims=True)
         return LogLikelihood(
-            self.differences.astype(np.float32), exponents.astype(np.float32), self.counts, centre
+            self.differences.astype(np.float32), exponents.astype(np.float32), self.counts, centre, self.curve
         )
 
 
@@ -120,12 +136,30 @@ def relative_weights(exponents: Float[np.ndarray, "*group item"]) -> tuple[np.nd
     return np.exp(np.maximum(exponents, LEAST_LOG_WEIGHT, out=exponents), out=exponents), top[..., 0]
 
 
-def of_dyads(changes: Float[np.ndarray, "dyad state term+2"], dependence: float = 1.0) -> LogLikelihood:
-    """The likelihood of independent dyads with these changes. `dependence` weights the last offsets."""
-    if not len(changes):
-        changes = np.zeros((1, 1, changes.shape[2]))
-    flat = np.ascontiguousarray(changes.reshape(len(changes), -1).round(DECIMALS) + 0.0)
-    _, first, counts = np.unique(flat.view(f"V{flat[0].nbytes}"), return_index=True, return_counts=True)
-    rows = changes[first]
-    offsets = rows[..., -2] + dependence * rows[..., -1]
-    return LogLikelihood(rows[..., :-2].mT.copy(), offsets, counts.astype(float), np.zeros(rows.shape[2] - 2))
+class Dyads(NamedTuple):
+    """Free dyads, with those counted together whose states would all add the same to the statistics."""
+
+    changes: Float[np.ndarray, "kind state term+2"]  # the last two are the offsets: dyadic, then dependent
+    counts: Float[np.ndarray, " kind"]
+
+    def merged(self) -> "Dyads":
+        kinds, first = distinct_rows(list(self.changes.reshape(len(self.changes), -1).round(DECIMALS).T))
+        return Dyads(self.changes[first], np.bincount(kinds, self.counts))
+
+    def log_likelihood(self, dependence: float = 1.0) -> LogLikelihood:
+        """That of independent dyads. `dependence` multiplies the dependent offsets."""
+        offsets = self.changes[..., -2] + dependence * self.changes[..., -1]
+        differences = self.changes[..., :-2].mT.copy()
+        return LogLikelihood(differences, offsets, self.counts, np.zeros(differences.shape[1]))
+
+
+def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[Int[np.ndarray, " row"], Int[np.ndarray, " kind"]]:
+    """Each row's kind, and a row of each kind. It hashes a column at a time, as sorting millions is slow."""
+    kinds = np.zeros(len(columns[0]), int)
+    for column in columns:
+        if (column != column[:1]).any():
+            codes, values = pd.factorize(column)
+            kinds, _ = pd.factorize(kinds * len(values) + codes)
+    example = np.zeros(kinds.max(initial=-1) + 1, int)
+    example[kinds] = np.arange(len(kinds))
+    return kinds, example

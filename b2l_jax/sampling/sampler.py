@@ -1,8 +1,7 @@
-"""Simulating a component from the host: any number of chains and sweeps, at its own coefficients."""
+"""Simulating a component by Gibbs sweeps, in batches of chains."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 
 import jax
@@ -11,52 +10,38 @@ from jaxtyping import Float, Int
 
 from b2l_jax.model.components import Cut
 from b2l_jax.network import SIGN_OF_STATE, Decays, leg_names
-from b2l_jax.runtime import devices
+from b2l_jax.runtime import devices, progress
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.seeds import raw_keys
 from b2l_jax.runtime.sizes import round_up
 from b2l_jax.sampling import jobs, sweep
 from b2l_jax.sampling.layout import Cells, Shape, lay_out, shape_of
-from b2l_jax.sampling.loglik import LogLikelihood, of_dyads
-from b2l_jax.sampling.update import Chains, Kernel
+from b2l_jax.sampling.loglik import Dyads
+from b2l_jax.sampling.simulator import WORK_PER_CALL, Coef, Dependence, Run, Simulator
+from b2l_jax.sampling.update import Chains, Penalty
 
-# Work is counted in rows read. One call reads about a second's worth, so that Ctrl-C is seen soon.
-WORK_PER_CALL = 10**7
 # What an update and a sweep cost beyond the rows that they read.
 UPDATE_OVERHEAD, SWEEP_OVERHEAD = 30, 1000
-# The chains of a check. They show a share of a quarter, or a gap of half an sd, and fill one batch.
-NUM_PROBES = 32
 # Log odds that no term can outweigh.
 IRRESISTIBLE = 1e30
 
-Coef = Float[np.ndarray, "chain term"]
 
-
-@dataclass(frozen=True)
-class Run:
-    """Where chains ended, and what they recorded."""
-
-    coef: Coef
-    differences: Float[np.ndarray, "transition record chain term"]  # simulated less observed statistics
-    offsets: Float[np.ndarray, "transition record chain"]  # the same for the dependent offsets, weighted
-    chains: list[list[Chains]]  # by transition and batch
-
-
-class Sampler:
+class Sampler(Simulator):
     """A component, laid out for the sweep."""
 
     def __init__(self, cut: Cut, shape: Shape | None = None) -> None:
-        self.cut, self.design = cut, cut.design
-        self.kernel = Kernel(cut.design.statistics, cut.states)
+        super().__init__(cut)
         self.cells = [Cells.of(cut, transition) for transition in cut.transitions]
         self.shape = Shape.covering([shape_of(cut, self.cells), *([shape] if shape else [])])
         self.networks = [
             devices.put(lay_out(cut, transition, cells, self.shape))
             for transition, cells in zip(cut.transitions, self.cells, strict=True)
         ]
-        self.loadings = np.stack([cut.design.loadings(transition) for transition in cut.transitions])
         self.width = devices.batch_width()
-        self.sweeps_run = 0  # by one chain over all transitions
+
+    @property
+    def is_exact_in_one_sweep(self) -> bool:
+        return self.design.is_dyad_independent
 
     @property
     def num_free(self) -> int:
@@ -64,7 +49,6 @@ class Sampler:
 
     @property
     def work(self) -> int:
-        """The cost of one chain's sweep of every transition, in rows read."""
         return sum(self._work(cells) for cells in self.cells)
 
     def _work(self, cells: Cells) -> int:
@@ -82,42 +66,23 @@ class Sampler:
     def _observed(self) -> list[tuple[np.ndarray, np.ndarray]]:
         return self._observe(self.design.start)
 
-    @cached_property
-    def constants(self) -> Float[np.ndarray, "transition term"]:
-        return np.stack([self.design.constants(transition) for transition in self.cut.transitions])
+    def _totals(
+        self, coef: Float[np.ndarray, " term"] | None
+    ) -> Float[np.ndarray, "transition lane statistic"]:
+        return np.stack([totals.T for totals, _ in (self._observed if coef is None else self._observe(coef))])
 
-    def statistics(
-        self, coef: Float[np.ndarray, " term"] | None = None
-    ) -> Float[np.ndarray, "transition term"]:
-        """The observed statistics. Only estimated decays are read from `coef`."""
-        totals = np.stack([total for total, _ in (self._observed if coef is None else self._observe(coef))])
-        return np.einsum("tps,ts->tp", self.loadings[:, :-2], totals) + self.constants
-
-    def totals(self, coef: Coef) -> Coef:
-        """The observed statistics summed over transitions, at each row's decays."""
-        if self.design.is_curved:
-            return np.stack([self.statistics(row).sum(0) for row in coef])
-        return np.broadcast_to(self.statistics().sum(0), coef.shape)
-
-    def changes_at(self, coef: Float[np.ndarray, " term"]) -> Float[np.ndarray, "dyad state term+2"]:
+    def changes_at(self, coef: Float[np.ndarray, " term"] | None) -> Float[np.ndarray, "dyad state term+2"]:
         """For each free dyad, what putting it in each state would add to the observed statistics."""
-        return self._weighted(self._observe(coef)) if self.design.is_curved else self.changes
-
-    @cached_property
-    def changes(self) -> Float[np.ndarray, "dyad state term+2"]:
-        """The same with any estimated decay at its start."""
-        return self._weighted(self._observed)
-
-    def _weighted(self, observed: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-        parts = zip(observed, self.cells, self.loadings, strict=True)
+        observed = self._observed if coef is None else self._observe(coef)
         return np.concatenate(
-            [change[: cells.num_free] @ loadings.T for (_, change), cells, loadings in parts]
+            [
+                self.weighted(place, changes[: self.cells[place].num_free])
+                for place, (_, changes) in enumerate(observed)
+            ]
         )
 
-    @cached_property
-    def pseudo(self) -> LogLikelihood:
-        """The pseudo-likelihood: the product of each free dyad's probability given the rest."""
-        return of_dyads(self.changes)
+    def dyads_at(self, coef: Float[np.ndarray, " term"] | None) -> Dyads:
+        return self._joined([Dyads(self.changes_at(coef), np.ones(self.num_free))])
 
     def run(
         self,
@@ -129,22 +94,29 @@ class Sampler:
         previous: Run | None = None,
         swap: bool = False,
         pull: Int[np.ndarray, " chain"] | None = None,
-        dependence: Float[np.ndarray, " chain"] | float = 1.0,
+        dependence: Dependence = 1.0,
+        probes: Float[np.ndarray, " probe"] | None = None,
     ) -> Run:
-        """Record the statistics `num_records` times, `thin` sweeps apart.
-
-        With `thin=0` nothing moves, and the networks are only measured. With `swap`, the chains of a
-        batch trade coefficients, so a record belongs to its batch and not to one row of `coef`.
-        `pull` gives each chain the place of a state that all its free dyads must take, or -1.
-        `dependence` multiplies the offsets that make dyads dependent.
-        """
         chains, kept = self._start(coef, rng, previous, pull, dependence), []
-        for schedule, count in self._calls(num_records, thin, swap):
-            chains, records = self._call(schedule, chains)
+        probed = None if probes is None else self._decays_at(probes)
+        # A swap's rule takes the statistics as the same for both chains, which with two decays they are not.
+        for schedule, count in self._calls(num_records, thin, swap and not self.design.is_curved):
+            progress.check_time()
+            chains, records = self._call(schedule, chains, probed)
             kept.append(records[:, :count, : len(coef)])
-            self.sweeps_run += int(schedule.num_sweeps * schedule.moves) * len(coef)
-        values = np.concatenate(kept, axis=1) @ self.loadings.mT[:, None]
-        return Run(coef, values[..., :-2], values[..., -1], chains)
+            num_sweeps = int(schedule.num_sweeps * schedule.moves) * len(coef)
+            self.sweeps_run += num_sweeps
+            progress.spend(num_sweeps * self.work)
+        return self._run_of(coef, np.concatenate(kept, axis=1), chains)
+
+    def _decays_at(self, probes: Float[np.ndarray, " probe"]) -> Decays:
+        return Decays.of(self.design.decay_values(np.outer(probes, self.design.is_decay))[..., None])
+
+    def _penalty(self, place: int, batch: Int[np.ndarray, " chain"], strength: np.ndarray) -> Penalty | None:
+        def by_chain(by_lane: np.ndarray) -> np.ndarray:
+            return (by_lane.take(batch, axis=-1, mode="wrap") * strength[batch]).astype(np.float32)
+
+        return jax.tree.map(by_chain, self.penalties[place])
 
     def _start(
         self,
@@ -152,7 +124,7 @@ class Sampler:
         rng: np.random.Generator,
         previous: Run | None,
         pull: Int[np.ndarray, " chain"] | None,
-        dependence: Float[np.ndarray, " chain"] | float,
+        dependence: Dependence,
     ) -> list[list[Chains]]:
         """Batches of chains at `coef` with new keys, at the observed networks or where a run ended."""
         batches = np.resize(np.arange(len(coef)), round_up(len(coef), self.width)).reshape(-1, self.width)
@@ -161,15 +133,22 @@ class Sampler:
         pulls = np.zeros((len(self.kernel.states), len(coef)), np.float32)
         if pull is not None:
             pulls[pull, np.arange(len(coef))] = IRRESISTIBLE * (pull >= 0)
-        with_offsets = np.c_[coef, np.ones(len(coef)), np.ones(len(coef)) * dependence]
-        natural = (with_offsets @ self.loadings).mT.astype(np.float32)
+        natural = self._natural(coef, dependence).mT.astype(np.float32)
+        strength = np.sqrt(np.ones(len(coef)) * dependence)
 
         def chains(place: int, number: int) -> Chains:
             batch, seed = batches[number], seeds[place, number]
             if previous and previous.coef is coef:  # with the coefficients as the swaps left them
                 return previous.chains[place][number]._replace(seed=seed)
             words = previous.chains[place][number].words if previous else self._observed_words[place]
-            return Chains(words, natural[place][:, batch], Decays.of(decays[:, batch]), pulls[:, batch], seed)
+            return Chains(
+                words,
+                natural[place][:, batch],
+                Decays.of(decays[:, batch]),
+                pulls[:, batch],
+                seed,
+                self._penalty(place, batch, strength),
+            )
 
         return [
             [chains(place, number) for number in range(len(batches))] for place in range(len(self.networks))
@@ -197,11 +176,13 @@ class Sampler:
             done += length
 
     def _call(
-        self, schedule: sweep.Schedule, chains: list[list[Chains]]
+        self, schedule: sweep.Schedule, chains: list[list[Chains]], probes: Decays | None
     ) -> tuple[list[list[Chains]], Float[np.ndarray, "transition record chain statistic"]]:
         """Advance every batch of every transition. Only the records leave the device."""
         pairs = zip(self.networks, chains, strict=True)
-        work = [jobs.Job(self.kernel, schedule, network, batch) for network, own in pairs for batch in own]
+        work = [
+            jobs.Job(self.kernel, schedule, network, batch, probes) for network, own in pairs for batch in own
+        ]
         results = iter(jobs.run_all(work))
         done = [[next(results) for _ in own] for own in chains]
         records = jax.device_get([[records for _, records in own] for own in done])
@@ -215,9 +196,12 @@ class Sampler:
         return states[:, : len(run.coef)] if run else states
 
     def state_counts(self, run: Run | None = None) -> Int[np.ndarray, "chain state"]:
-        """How many free dyads are in each state where a run ended, or else in the data."""
         states = [self._states(run, place)[: cells.num_free] for place, cells in enumerate(self.cells)]
         return (np.vstack(states)[..., None] == self.kernel.states).sum(0)
+
+    def distances(self, run: Run) -> Int[np.ndarray, "transition chain"]:
+        places = range(len(self.networks))
+        return np.stack([(self._states(run, at) != self._states(None, at)).sum(0) for at in places])
 
     def networks_of(self, run: Run, transition: int) -> Int[np.ndarray, "chain node node"]:
         """The signed matrices where a run ended, over the transition's own nodes."""

@@ -14,10 +14,11 @@ from b2l_jax.model.model import Model
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently
-from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.choice import simulator_for, sweeper_for
+from b2l_jax.sampling.simulator import Simulator
 
 
-def labelled_statistics(sampler: Sampler) -> xr.DataArray:
+def labelled_statistics(sampler: Simulator) -> xr.DataArray:
     component = sampler.cut
     coords = {"transition": component.labels, "term": component.design.names}
     return xr.DataArray(sampler.statistics(), coords, ["transition", "term"], component.name)
@@ -29,8 +30,7 @@ def statistics(model: Model, panel: Panel) -> dict[str, xr.DataArray]:
     A transition is labelled by its later wave. An estimated decay is held at its starting value, and its
     own column is 0.
     """
-    samplers = {name: Sampler(component) for name, component in cut(model, panel).items()}
-    return {name: labelled_statistics(sampler) for name, sampler in samplers.items()}
+    return {name: labelled_statistics(simulator_for(own)) for name, own in cut(model, panel).items()}
 
 
 def simulate_statistics(
@@ -54,7 +54,7 @@ def simulate_statistics(
     Returns:
         For each component `[chain, sweep, term]`, summed over transitions.
     """
-    samplers = {name: Sampler(component) for name, component in cut(model, panel).items()}
+    samplers = {name: sweeper_for(component) for name, component in cut(model, panel).items()}
     values = coefficients({name: sampler.design for name, sampler in samplers.items()}, coef)
     whole("num_chains", num_chains, 1), whole("num_sweeps", num_sweeps, 1)
     for name, rows in values.items():

@@ -60,18 +60,30 @@ def uniforms(seed: UInt[Array, "2 chain"], number: Int[Array, ""], count: int) -
 
 
 def _sweep(
-    kernel: Kernel, visits: Visits, network: Network, chains: Chains, uniform: Float[Array, "free chain"]
+    kernel: Kernel,
+    visits: Visits,
+    network: Network,
+    chains: Chains,
+    uniform: Float[Array, "free chain"],
+    differences: Float[Array, "statistic chain"] | None,
 ) -> Chains:
-    """Update every free dyad once, in order."""
+    """Update every free dyad once, in order. A taper needs the `differences` that `measure` gives now."""
 
-    def visit(narrow: bool, cell: Array, words: Words) -> Words:
-        return update(kernel, network, chains._replace(words=words), cell, take(uniform, cell), narrow)
+    def visit(narrow: bool, cell: Array, carry: tuple[Words, Any]) -> tuple[Words, Any]:
+        words, excess = carry
+        return update(
+            kernel, network, chains._replace(words=words), excess, cell, take(uniform, cell), narrow
+        )
 
     narrow_end, wide_start, wide_end = map(jnp.uint32, visits)
-    words = chains.words
+    # Each sweep takes the excess afresh, so that rounding does not build up in it.
+    carry = (
+        chains.words,
+        None if chains.penalty is None or differences is None else chains.penalty.excess(differences),
+    )
     if network.narrow:
-        words = lax.fori_loop(jnp.uint32(0), narrow_end, partial(visit, True), words)
-    return chains._replace(words=lax.fori_loop(wide_start, wide_end, partial(visit, False), words))
+        carry = lax.fori_loop(jnp.uint32(0), narrow_end, partial(visit, True), carry)
+    return chains._replace(words=lax.fori_loop(wide_start, wide_end, partial(visit, False), carry)[0])
 
 
 def _sum_rows(values: Float[Array, "row chain"]) -> Float[Array, " chain"]:
@@ -102,7 +114,8 @@ def advance(
 
     def one(number: Array, words: Words) -> Words:
         uniform = uniforms(chains.seed, first + number, len(network.free))
-        return _sweep(kernel, visits, network, chains._replace(words=words), uniform).words
+        now = None if chains.penalty is None else measure(kernel, network, words, chains.decays)
+        return _sweep(kernel, visits, network, chains._replace(words=words), uniform, now).words
 
     return chains._replace(words=lax.fori_loop(jnp.int32(0), jnp.int32(num_sweeps), one, chains.words))
 
@@ -120,43 +133,65 @@ def _swap(
 
 @broadcasting
 def run(
-    kernel: Kernel, schedule: Schedule, network: Network, chains: Chains, visits: Visits | None = None
+    kernel: Kernel,
+    schedule: Schedule,
+    network: Network,
+    chains: Chains,
+    probes: Decays | None = None,
+    visits: Visits | None = None,
 ) -> tuple[Chains, Float[Array, "record statistic chain"]]:
-    """Sweep, and every `thin` sweeps record the statistics less the observed ones."""
-    visits = Visits(*(end * schedule.moves for end in visits or Visits.of(network)))
-    num_free = len(network.free)
+    """Sweep, and every `thin` sweeps record the statistics less the observed ones.
 
-    def one(number: Array, carry: tuple[Chains, Array]) -> tuple[Chains, Array]:
-        chains, records = carry
+    `probes` is a stack of further decays, each for all chains. The statistics at each follow in a record.
+    """
+    visits = Visits(*(end * schedule.moves for end in visits or Visits.of(network)))
+    num_free, (num_statistics, num_chains) = len(network.free), chains.coef.shape
+
+    def one(number: Array, carry: tuple[Chains, Array, Array]) -> tuple[Chains, Array, Array]:
+        chains, record, records = carry
+        # A taper needs a record before the first sweep. Turn -1 makes it, with no second copy of the code.
+        is_sweep = number >= 0
         uniform = uniforms(chains.seed, schedule.first_sweep + number, num_free + 2 * SWAP_ROUNDS)
-        chains = _sweep(kernel, visits, network, chains, uniform)
-        record = measure(kernel, network, chains.words, chains.decays)
+        chains = _sweep(kernel, Visits(*(end * is_sweep for end in visits)), network, chains, uniform, record)
+        whole = record = measure(kernel, network, chains.words, chains.decays)
+        if probes is not None:
+            probed = jax.vmap(partial(measure, kernel, network, chains.words))(probes)
+            whole = jnp.concatenate([record, probed.reshape(-1, num_chains)])
         spare = uniform[num_free:].reshape(SWAP_ROUNDS, 2, -1)
         coef = lax.fori_loop(
-            jnp.int32(0), schedule.swap_rounds, lambda at, coef: _swap(coef, record, spare[at]), chains.coef
+            jnp.int32(0),
+            schedule.swap_rounds * is_sweep,
+            lambda at, coef: _swap(coef, record, spare[at]),
+            chains.coef,
         )
-        return chains._replace(coef=coef), records.at[number // schedule.thin].set(record)
+        return (
+            chains._replace(coef=coef),
+            record,
+            records.at[jnp.maximum(number, 0) // schedule.thin].set(whole),
+        )
 
-    records = jnp.zeros((MAX_RECORDS, *chains.coef.shape), jnp.float32)
-    return lax.fori_loop(jnp.int32(0), schedule.num_sweeps, one, (chains, records))
+    num_sets = 1 if probes is None else 1 + len(probes.scale)
+    records = jnp.zeros((MAX_RECORDS, num_sets * num_statistics, num_chains), jnp.float32)
+    first = jnp.int32(0 if chains.penalty is None else -1)
+    return lax.fori_loop(first, schedule.num_sweeps, one, (chains, jnp.zeros_like(chains.coef), records))[::2]
 
 
 @broadcasting
-def totals(kernel: Kernel, network: Network, words: Words, decays: Decays) -> Float[Array, " statistic"]:
-    """The statistics of one network."""
-    return jnp.stack([statistic.shares(network, words, decays).sum() for statistic in kernel.statistics])
+def totals(kernel: Kernel, network: Network, words: Words, decays: Decays) -> Float[Array, "statistic lane"]:
+    return jnp.stack([statistic.shares(network, words, decays).sum(0) for statistic in kernel.statistics])
 
 
 @broadcasting
 def changes(kernel: Kernel, network: Network, decays: Decays) -> Float[Array, "free state statistic"]:
-    """What putting each free dyad in each state would add to the observed statistics."""
+    """What putting each free dyad in each state would add to the observed statistics, in lane 0."""
+    words = tuple(word[:, :1] for word in network.words)
 
     def of_cell(cell: Array) -> Array:
-        near, _ = look(network, network.words, cell, decays)
+        near, _ = look(network, words, cell, decays)
 
         def change(statistic: Statistic, state: int) -> Array:
             parts = [] if state == NONE else statistic.change(near, state)
-            return sum((part.sum() for part in parts), jnp.float32(0))
+            return sum((part[..., 0].sum() for part in parts), jnp.float32(0))
 
         return jnp.array(
             [[change(statistic, state) for statistic in kernel.statistics] for state in kernel.states]
@@ -169,6 +204,6 @@ def changes(kernel: Kernel, network: Network, decays: Decays) -> Float[Array, "f
 
 def observe(
     kernel: Kernel, network: Network, decays: Decays
-) -> tuple[Float[Array, " statistic"], Float[Array, "free state statistic"]]:
+) -> tuple[Float[Array, "statistic lane"], Float[Array, "free state statistic"]]:
     """The observed statistics and their changes, from one program."""
     return totals(kernel, network, network.words, decays), changes(kernel, network, decays)

@@ -4,6 +4,7 @@ The barriers keep XLA from fusing gathers and sums into the arithmetic, where it
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -32,6 +33,22 @@ class Kernel:
     states: tuple[int, ...]
 
 
+class Penalty(NamedTuple):
+    """A taper. It takes the squared length of `excess` from a network's log weight."""
+
+    loadings: Float[Array, "term statistic chain"]
+    observed: Float[
+        Array, "term chain"
+    ]  # the excess of the observed network, which is 0 if that is the centre
+
+    def excess(self, differences: Float[Array, "statistic chain"]) -> Float[Array, "term chain"]:
+        """The scaled distances from the centre, given the statistics less the observed ones."""
+        return self.observed + self.step(differences)
+
+    def step(self, changes: Float[Array, "statistic chain"]) -> Float[Array, "term chain"]:
+        return (self.loadings * changes[None]).sum(1)
+
+
 class Chains(NamedTuple):
     """The state of a batch of chains. Every array has them on its last axis."""
 
@@ -40,6 +57,7 @@ class Chains(NamedTuple):
     decays: Decays
     pull: Float[Array, "state chain"]  # added to the log odds of each state, to reach extreme networks
     seed: UInt[Array, "2 chain"]  # the data of each chain's own key
+    penalty: Penalty | None = None
 
 
 def take(array: Array, index: Array, axis: int = 0) -> Array:
@@ -97,8 +115,8 @@ def total(changes: Changes, num_chains: int) -> Float[Array, " chain"]:
     return summed
 
 
-def _draw(kernel: Kernel, near: Neighbourhood, chains: Chains, uniform: Array) -> UInt[Array, " chain"]:
-    """The dyad's new state, drawn given the rest of the network."""
+def _log_odds(kernel: Kernel, near: Neighbourhood, chains: Chains) -> list[Float[Array, " chain"]]:
+    """Of each state after the first, against the first. All statistics share one sum over the partners."""
 
     def weighted(state: int, sign: int) -> Changes:
         if state == NONE:
@@ -110,16 +128,48 @@ def _draw(kernel: Kernel, near: Neighbourhood, chains: Chains, uniform: Array) -
         ]
 
     first, *others = kernel.states
-    log_odds = [
-        total(weighted(state, 1) + weighted(first, -1), len(uniform)) + chains.pull[place] - chains.pull[0]
-        for place, state in enumerate(others, 1)
-    ]
+    return [total(weighted(state, 1) + weighted(first, -1), chains.coef.shape[1]) for state in others]
+
+
+def _draw(
+    kernel: Kernel, log_odds: Sequence[Array], pull: Array, uniform: Float[Array, " chain"]
+) -> UInt[Array, " chain"]:
+    """The dyad's new state."""
+    first, *others = kernel.states
+    log_odds = [odds + pull[place] - pull[0] for place, odds in enumerate(log_odds, 1)]
     if len(others) == 1:
         return jnp.where(uniform < jax.nn.sigmoid(log_odds[0]), others[0], first)
     top = jnp.maximum(jnp.maximum(*log_odds), 0.0)
     one, two = (jnp.exp(odds - top) for odds in log_odds)
     level = uniform * (one + two + jnp.exp(-top))
     return jnp.where(level < one, others[0], jnp.where(level < one + two, others[1], first))
+
+
+def _changes(kernel: Kernel, near: Neighbourhood, num_chains: int) -> list[Float[Array, "statistic chain"]]:
+    """Each statistic with the dyad in each state after the first, less that with it in the first."""
+
+    def parts(statistic: Statistic, state: int) -> Changes:
+        return [] if state == NONE else statistic.change(near, state)
+
+    first, *others = kernel.states
+    return [
+        jnp.stack(
+            [
+                total(parts(each, state) + [-part for part in parts(each, first)], num_chains)
+                for each in kernel.statistics
+            ]
+        )
+        for state in others
+    ]
+
+
+def _of_state(
+    kernel: Kernel, steps: Sequence[Array], state: UInt[Array, " chain"]
+) -> Float[Array, "term chain"]:
+    return reduce(
+        add,
+        [jnp.where(state == other, step, 0.0) for other, step in zip(kernel.states[1:], steps, strict=True)],
+    )
 
 
 def _write(near: Neighbourhood, index: dict[str, Array], new: UInt[Array, " chain"]) -> Words:
@@ -149,12 +199,27 @@ def update(
     kernel: Kernel,
     network: Network,
     chains: Chains,
+    excess: Float[Array, "term chain"] | None,
     cell: Array,
     uniform: Float[Array, " chain"],
     narrow: bool,
-) -> Words:
-    """Draw one dyad anew in every chain for which it is free."""
+) -> tuple[Words, Float[Array, "term chain"] | None]:
+    """Draw one dyad anew in every chain for which it is free. A taper's `excess` is kept up to date."""
     near, index = look(network, chains.words, cell, chains.decays, narrow)
-    drawn = _draw(kernel, near, chains, uniform).astype(chains.words[0].dtype)
+    old = near.state("ij")
+    if chains.penalty is None:
+        log_odds = _log_odds(kernel, near, chains)
+    else:
+        changes = _changes(kernel, near, len(uniform))
+        steps = list(map(chains.penalty.step, changes))
+        in_first = excess - _of_state(kernel, steps, old)
+        log_odds = [
+            (chains.coef * change).sum(0) - (step * (2 * in_first + step)).sum(0)
+            for change, step in zip(changes, steps, strict=True)
+        ]
     own = take(network.free, cell) & ((cell < jnp.uint32(network.num_narrow)) == narrow)
-    return _write(near, index, lax.optimization_barrier(jnp.where(own, drawn, near.state("ij"))))
+    drawn = _draw(kernel, log_odds, chains.pull, uniform).astype(old.dtype)
+    new = lax.optimization_barrier(jnp.where(own, drawn, old))
+    return _write(near, index, new), None if chains.penalty is None else in_first + _of_state(
+        kernel, steps, new
+    )

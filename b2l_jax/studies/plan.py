@@ -11,7 +11,7 @@ from jaxtyping import Float
 from b2l_jax.analysis.simulation import Future
 from b2l_jax.data import Panel
 from b2l_jax.errors import DataError, ModelError, choices
-from b2l_jax.inference.fitting import METHODS, checked_options
+from b2l_jax.inference.fitting import CURVED_METHODS, METHODS, checked_options
 from b2l_jax.inference.methods import Options
 from b2l_jax.model.components import coefficients, designs, lags
 from b2l_jax.model.model import Model
@@ -174,7 +174,7 @@ def _check(scenario: Scenario, start: Panel) -> None:
         with _naming("fit", label):
             priors = resolve(estimator.prior, designs(estimator.model, start))
             method = estimator.options.method if estimator.options else MLE
-            if method not in ("auto", "exchange") and any(prior.is_decay.any() for prior in priors):
+            if method not in CURVED_METHODS and any(prior.is_decay.any() for prior in priors):
                 raise ModelError(f"method={method!r} cannot estimate a decay. Fix it, or use 'auto'.")
             if num_waves <= lags(estimator.model):
                 raise ModelError(

@@ -63,7 +63,7 @@ class Column:
 
     name: str
     parts: tuple[tuple[float, Statistic], ...] = ()
-    constant: Callable[[Transition], float] = lambda transition: 0.0
+    constant: Callable[[Transition], Any] = lambda transition: 0.0  # one number, or one for each lane
     scale: Callable[[Transition], float] = lambda transition: 1.0
     offset: float | None = None  # the coefficient, where it is fixed
     decay_slot: int | None = None  # set where the "coefficient" is an estimated decay
@@ -101,12 +101,12 @@ class Setting:
         fixed = flag("fixed", fixed)
         if not fixed and decay == 0:
             raise ModelError("an estimated decay must start above 0. Try 0.5.")
-        slot = self._decay_slot(float(decay), fixed)
+        slot = self.decay_slot(float(decay), fixed)
         label = labelled(name, f"{float(decay):g}", *details) if fixed else labelled(name, *details)
         column = Column(label, ((1.0, statistic(Geometric(slot))),))
         return [column] if fixed else [column, Column(f"decay({label})", decay_slot=slot)]
 
-    def _decay_slot(self, decay: float, fixed: bool) -> int:
+    def decay_slot(self, decay: float, fixed: bool) -> int:
         # Equal fixed decays share a slot, so that their powers are worked out once.
         if fixed and (decay, fixed) in self.decays:
             return self.decays.index((decay, fixed))

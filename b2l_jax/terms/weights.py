@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Integer
-from scipy.special import exprel
+from scipy.special import comb, exprel
 
 from b2l_jax.network import MANTISSA_BITS, Decays
 
 Count = Integer[Array, "*row chain"]
 Value = Float[Array, "*row chain"]
+Table = Float[np.ndarray, " count"]  # the totals from a count of 0 on, in float64
 
 # In place of a count, it makes a step of 0.
 SKIPPED = -1
@@ -77,6 +78,9 @@ class Geometric:
         count = jnp.minimum(count.astype(jnp.int32).astype(jnp.uint32), decays.last_count[self.slot])
         return _exp2(count.astype(jnp.int32) * decays.fixed_log2_ratio[self.slot])
 
+    def table(self, size: int, decays: Float[np.ndarray, " decay"]) -> Table:
+        return np.r_[0, ((-np.expm1(-decays[self.slot])) ** np.arange(size - 1)).cumsum()]
+
 
 @dataclass(frozen=True)
 class Exactly:
@@ -89,6 +93,9 @@ class Exactly:
 
     def step(self, count: Count, decays: Decays) -> Value:
         return _unless_skipped(count, Exactly(self.k - 1).total(count, decays) - self.total(count, decays))
+
+    def table(self, size: int, decays: Float[np.ndarray, " decay"]) -> Table:
+        return 1.0 * (np.arange(size) == self.k)
 
 
 @dataclass(frozen=True)
@@ -105,6 +112,9 @@ class Choose:
 
     def step(self, count: Count, decays: Decays) -> Value:
         return _unless_skipped(count, Choose(self.k - 1).total(count, decays))
+
+    def table(self, size: int, decays: Float[np.ndarray, " decay"]) -> Table:
+        return comb(np.arange(size), self.k)
 
 
 Weight = Geometric | Exactly | Choose

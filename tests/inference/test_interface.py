@@ -69,7 +69,8 @@ def test_auto_keeps_its_settings_and_checkpoint_when_it_turns_to_exchange(monkey
 
 
 def test_pseudo_has_a_name_for_each_of_its_meanings():
-    estimates = [b2l.mle(MODEL, tiny.PANEL, method) for method in ("pseudo", "mple")]
+    y = tiny.exact.random_panel(24, 6, density=0.75, seed=1)
+    estimates = [b2l.mle(MODEL, b2l.Panel.from_arrays(y), method) for method in ("pseudo", "mple")]
     assert estimates[0].equals(estimates[1])
     with pytest.raises(b2l.ModelError, match="Did you mean 'pseudo'"):
         b2l.mle(MODEL, tiny.PANEL, "adjusted_pseudo")

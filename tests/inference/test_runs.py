@@ -141,7 +141,7 @@ def test_ctrl_c_keeps_what_was_drawn(monkeypatch, request):
         ({"seed": jax.random.split(jax.random.key(0))}, "one JAX key"),
         ({"checkpoint": "run.npz", "method": "surface"}, "Only exchange"),
         ({"model": b2l.Model(sign="offset(edges, 1)")}, "nothing to estimate"),
-        ({"model": b2l.Model(sign="gwesp(0.5, fixed=False)"), "method": "surface"}, "estimates a decay"),
+        ({"model": b2l.Model(sign="gwesp(0.5, fixed=False)"), "method": "pseudo"}, "estimates a decay"),
         ({"model": tiny.PANEL, "panel": MODEL}, "Expected a Model"),
     ],
 )

@@ -12,7 +12,6 @@ from b2l_jax.analysis.simulation import continuations
 from b2l_jax.studies import replicates, stacking
 from b2l_jax.studies.records import RANK_DRAWS, posterior_numbers
 from b2l_jax.studies.result import uniformity
-from tests.sampling.compilations import compilations
 from tests.studies.designs import COEF, EDGES, MLE, NUM_NODES, assert_same, first_wave, small_study
 
 START = first_wave(np.random.default_rng(0))
@@ -78,11 +77,10 @@ def test_batches_run_under_vmap_compile_once_and_change_nothing(monkeypatch):
     monkeypatch.setattr(
         stacking, "run_stacked", lambda jobs, size: stacks.append(jobs) or run_stacked(jobs, size)
     )
-    with compilations() as seen:
-        batched = small_study(fits=fits, num_replicates=5, batch_size=3)
+    batched = small_study(fits=fits, num_replicates=5, batch_size=3)
     assert max(map(len, stacks)) == 3
-    # One for each of the three components that are fitted, though the replicates' own shapes differ.
-    assert 0 < sum("stacked_run" in details["fun_name"] for details in seen) <= 3
+    # One program, though the replicates' own shapes differ.
+    assert len({job.kind[2:] for jobs in stacks for job in jobs}) == 1
     assert len({int(job.network.free.sum()) for jobs in stacks for job in jobs}) > 3
     assert_same(batched, small_study(fits=fits, num_replicates=5, batch_size=1))
 
@@ -119,7 +117,9 @@ def test_an_error_in_a_stack_reaches_every_fit_in_it(monkeypatch):
 
     monkeypatch.setattr(stacking, "run_stacked", fail)
     with pytest.warns(b2l.FitWarning, match="6 with MemoryError"):
-        result = small_study(fits={"exchange": {"method": "exchange"}}, batch_size=4)
+        result = small_study(
+            fits={"surface": b2l.Model(interaction={"formation": "edges + gwesp(0.2)"})}, batch_size=4
+        )
     assert result.summary()["failed"].tolist() == [6]
     with pytest.raises(b2l.ModelError, match="No replicate has an estimate"):
         result.plot_estimates()

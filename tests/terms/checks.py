@@ -31,7 +31,7 @@ def assert_statistics(sampler, part):
 
 def assert_changes(sampler, part, most=None):
     """Each change statistic is the difference of two full ones. `most` limits the dyads of a transition."""
-    assert len(sampler.changes) == sum(len(step.dyads) for step in part.steps) > 0
+    assert len(sampler.changes_at(None)) == sum(len(step.dyads) for step in part.steps) > 0
     start = 0
     for t, step in enumerate(part.steps):
         chosen = np.random.default_rng(t).permutation(len(step.dyads))[:most]
@@ -44,7 +44,7 @@ def assert_changes(sampler, part, most=None):
         cells = sampler.cells[t]
         place = {dyad: at for at, dyad in enumerate(zip(cells.tails, cells.heads, strict=True))}
         rows = [start + place[i, j] for i, j in step.dyads[chosen]]
-        assert_columns(sampler.changes[rows, :, :-2], wanted, sampler.design.names)
+        assert_columns(sampler.changes_at(None)[rows, :, :-2], wanted, sampler.design.names)
         start += len(step.dyads)
 
 
@@ -52,7 +52,7 @@ def assert_records(sampler, part, num_sweeps=2):
     """After some sweeps, only free dyads have moved, and the record is that of the networks reached."""
     rng = np.random.default_rng(0)
     # Each term moves the log odds by little, so that the chains neither fill up nor empty.
-    reach = 1 + abs(sampler.changes[..., :-2]).max((0, 1))
+    reach = 1 + abs(sampler.changes_at(None)[..., :-2]).max((0, 1))
     run = sampler.run(rng.normal(0, 0.3, (3, len(reach))) / reach, rng, num_sweeps)
     for t, step in enumerate(part.steps):
         networks = sampler.networks_of(run, t)

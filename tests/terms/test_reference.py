@@ -82,7 +82,7 @@ def test_the_papers_four_components(paper, senate):
     for name, wanted in paper["components"].items():
         sampler = Sampler(components[name])
         np.testing.assert_allclose(sampler.statistics(), wanted["statistics"], rtol=1e-5)
-        assert len(sampler.changes) == sum(wanted["free_dyads"])
+        assert len(sampler.changes_at(None)) == sum(wanted["free_dyads"])
 
 
 def test_bstergms_cut(paper, senate):

@@ -15,7 +15,7 @@ from b2l_jax.findings import Finding, finding
 from b2l_jax.inference.checks.mixing import SHORT_MEMORY, memory
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.sampling.loglik import Points
-from b2l_jax.sampling.sampler import NUM_PROBES, Sampler
+from b2l_jax.sampling.simulator import NUM_PROBES, Simulator
 
 # So many runs measure a shift to about 0.04 sd.
 NUM_RUNS = 768
@@ -63,7 +63,7 @@ class LengthEffect:
 
 
 def length_effect(
-    sampler: Sampler, draws: Points, rng: np.random.Generator, longest: int, num_runs: int = NUM_RUNS
+    sampler: Simulator, draws: Points, rng: np.random.Generator, longest: int, num_runs: int = NUM_RUNS
 ) -> LengthEffect:
     """Run from the data at many posterior draws, and compare each length up to `longest / 2` with the end."""
     points = draws[np.resize(rng.permutation(len(draws)), num_runs)]
@@ -89,7 +89,7 @@ def effect_of(runs: Float[np.ndarray, "length run term"], points: Points, poster
     )
 
 
-def long_enough(sampler: Sampler, draws: Points, rng: np.random.Generator, at_least: int) -> int:
+def long_enough(sampler: Simulator, draws: Points, rng: np.random.Generator, at_least: int) -> int:
     """A length well past the shortest from which on the bias is small."""
     longest = max(LOOK_AHEAD * at_least, SHORTEST_LOOK)
     while True:
@@ -101,7 +101,7 @@ def long_enough(sampler: Sampler, draws: Points, rng: np.random.Generator, at_le
         longest *= 2
 
 
-def too_short(sampler: Sampler, draws: Points, length: int, rng: np.random.Generator) -> list[Finding]:
+def too_short(sampler: Simulator, draws: Points, length: int, rng: np.random.Generator) -> list[Finding]:
     probes = sampler.run(draws[rng.integers(len(draws), size=NUM_PROBES)], rng, SHORTEST_LOOK)
     multiple, least = SLOW_CHECK if memory(probes.differences) > SHORT_MEMORY else QUICK_CHECK
     effect = length_effect(sampler, draws, rng, max(multiple * length, least))

@@ -4,8 +4,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from b2l_jax.findings import Finding, finding
+from b2l_jax.findings import REPAIR, Finding, finding
 from b2l_jax.inference.block import Block, Outcome
+from b2l_jax.runtime import progress
 
 COLUMNS = ("mcse", "ess", "r_hat")
 # A split chain needs two draws in each half.
@@ -74,8 +75,14 @@ def convergence(block: Block, outcome: Outcome) -> list[Finding]:
             seen = f"the least effective sample is {sizes[at].min():.0f}"
             seen += f", the highest R-hat {r_hats[at].max():.2f}"
             seen += f", and {diverging:.0%} of the steps diverged." if diverging else "."
-            advice = (
-                "Raise num_samples and num_warmup. If that does not help, drop terms that say the same thing."
-            )
+            advice = f"Raise num_samples and num_warmup. If that does not help, {REPAIR}"
             found.append(finding("not_converged", name, terms, seen, advice))
     return found
+
+
+def halted(block: Block, when: str, advice: str) -> list[Finding]:
+    seen = f"{progress.halted_by()} stopped the run {when}"
+    return [
+        finding("not_converged", name, each.design.names, seen, advice)
+        for name, each in block.samplers.items()
+    ]

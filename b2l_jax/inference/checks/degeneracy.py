@@ -6,7 +6,7 @@ from jaxtyping import Bool
 from b2l_jax.findings import Finding, finding
 from b2l_jax.inference.block import Block
 from b2l_jax.sampling.loglik import Points
-from b2l_jax.sampling.sampler import NUM_PROBES, Run, Sampler
+from b2l_jax.sampling.simulator import NUM_PROBES, Run, Simulator
 
 # A model that runs away does so within a few sweeps, unless it sits at the very edge. One for which no
 # coefficients were found that reproduce the data is suspect, and gets the longer look.
@@ -25,20 +25,22 @@ WEIGHT_FACTOR, WEIGHT_MARGIN = 1.25, 10
 SHARE_LEFT, SHARE_STAYED = 0.5, 0.25
 
 
-def _far(sampler: Sampler, run: Run) -> Bool[np.ndarray, " chain"]:
+def _far(sampler: Simulator, run: Run) -> Bool[np.ndarray, " chain"]:
     """Whether a chain's free dyads are split between the states in a wholly different way from the data's."""
     observed, ended = sampler.state_counts() + PSEUDO_COUNT, sampler.state_counts(run) + PSEUDO_COUNT
     log_odds = np.log(ended / (ended.sum(1, keepdims=True) - ended) * (observed.sum() - observed) / observed)
     return ((abs(log_odds) > FAR_LOG_ODDS) & (abs(ended - observed) > FAR_DYADS)).any(1)
 
 
-def _outweighs_the_data(sampler: Sampler, run: Run) -> Bool[np.ndarray, " chain"]:
+def _outweighs_the_data(sampler: Simulator, run: Run) -> Bool[np.ndarray, " chain"]:
     """Whether a chain's network alone is likelier than all those near the data."""
     gain = np.maximum((run.differences[:, -1] * run.coef).sum(2) + run.offsets[:, -1], 0).sum(0)
     return gain > WEIGHT_MARGIN - WEIGHT_FACTOR * sampler.pseudo.values(run.coef)
 
 
-def _of_component(sampler: Sampler, draws: Points, rng: np.random.Generator, suspect: bool) -> list[Finding]:
+def _of_component(
+    sampler: Simulator, draws: Points, rng: np.random.Generator, suspect: bool
+) -> list[Finding]:
     """Half of the chains start at the data, and half with all their free dyads in one state."""
     points = draws[rng.integers(len(draws), size=NUM_PROBES)]
     extreme = np.arange(NUM_PROBES) % 2 == 1

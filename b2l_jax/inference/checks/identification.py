@@ -10,8 +10,9 @@ from b2l_jax.findings import Finding, finding
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.model.priors import DEFAULT_SD
+from b2l_jax.runtime import progress
 from b2l_jax.sampling.loglik import Matrix, Points, Vector
-from b2l_jax.sampling.sampler import NUM_PROBES, Sampler
+from b2l_jax.sampling.simulator import NUM_PROBES, Simulator
 
 FLAT_NOTE = "A flat prior has no posterior there, so the default prior was used for them."
 
@@ -71,7 +72,7 @@ def _unbounded(differences: Float[np.ndarray, "network term"]) -> Terms:
     return found
 
 
-def separated(sampler: Sampler, at: Vector, rng: np.random.Generator) -> tuple[Terms, Terms]:
+def separated(sampler: Simulator, at: Vector, rng: np.random.Generator) -> tuple[Terms, Terms]:
     """Terms whose statistics are as extreme as can be, and a least set of them that is so by itself."""
     rows = sampler.pseudo.differences.mT.reshape(-1, len(at))
     units = np.maximum(abs(rows).max(0), 1)
@@ -80,7 +81,8 @@ def separated(sampler: Sampler, at: Vector, rng: np.random.Generator) -> tuple[T
         # No single dyad gets past the observed network, but several together may.
         points = at * np.linspace(0, 1, NUM_PROBES)[:, None]
         points[:, sampler.design.is_decay] = at[sampler.design.is_decay]
-        rows = np.r_[rows, sampler.run(points, rng, PROBE_SWEEPS).differences.reshape(-1, len(at))]
+        with progress.unhurried():
+            rows = np.r_[rows, sampler.run(points, rng, PROBE_SWEEPS).differences.reshape(-1, len(at))]
         found = _unbounded(rows / units)
     cause = found.copy()
     for term in np.flatnonzero(found):

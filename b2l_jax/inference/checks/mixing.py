@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy.linalg import eigh
 
 from b2l_jax.findings import Finding, finding
-from b2l_jax.sampling.sampler import NUM_PROBES, Run, Sampler
+from b2l_jax.sampling.simulator import NUM_PROBES, Run, Simulator
 
 # The values of `memory` at which a run is about three autocorrelation times long, and about two.
 SHORT_MEMORY, BURNT_IN = 1.2, 2.0
@@ -43,14 +43,14 @@ def memory(records: Records) -> float:
 
 
 def measure_sweeps(
-    sampler: Sampler, coef: Float[np.ndarray, "chain term"], rng: np.random.Generator
+    sampler: Simulator, coef: Float[np.ndarray, "chain term"], rng: np.random.Generator
 ) -> tuple[int, list[Finding]]:
     """Run each chain beside a twin that starts at a random network, until the two groups agree.
 
     Twins share their random numbers, so that what differs between them is due to the start.
     """
     design = sampler.design
-    if design.is_dyad_independent or not sampler.num_free:
+    if sampler.is_exact_in_one_sweep or not sampler.num_free:
         return 1, []
     coef = coef[np.linspace(0, len(coef) - 1, NUM_PROBES).astype(int)]
     runs = [None, sampler.run(np.tile(design.start, (NUM_PROBES, 1)), rng, dependence=0.0)]
@@ -74,7 +74,7 @@ def measure_sweeps(
     return length, [finding("not_converged", sampler.cut.name, terms, seen, advice)]
 
 
-def _past_slow_modes(sampler: Sampler, run: Run, length: int, rng: np.random.Generator) -> int:
+def _past_slow_modes(sampler: Simulator, run: Run, length: int, rng: np.random.Generator) -> int:
     """Twins can meet while both still drift. So lengthen the run until a chain also forgets its own past."""
     while length < 2 * LONGEST:
         run = sampler.run(run.coef, rng, NUM_RECORDS, math.ceil(length / NUM_RECORDS), previous=run)
@@ -84,13 +84,9 @@ def _past_slow_modes(sampler: Sampler, run: Run, length: int, rng: np.random.Gen
     return length
 
 
-def _summaries(sampler: Sampler, run: Run) -> Float[np.ndarray, "transition chain summary"]:
+def _summaries(sampler: Simulator, run: Run) -> Float[np.ndarray, "transition chain summary"]:
     """The statistics, and the distance from the start: equal statistics can hide unlike networks."""
-    moved = [
-        (sampler.networks_of(run, at) != transition.observed).sum((1, 2))
-        for at, transition in enumerate(sampler.cut.transitions)
-    ]
-    return np.dstack([run.differences[:, -1], run.offsets[:, -1], moved])
+    return np.dstack([run.differences[:, -1], run.offsets[:, -1], sampler.distances(run)])
 
 
 def _apart(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -20,14 +20,14 @@ from b2l_jax.inference.checks.aux_length import long_enough
 from b2l_jax.inference.exchange.step import TARGET_ACCEPTANCE, decide, step_scale
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.model.priors import Density
-from b2l_jax.runtime import devices
+from b2l_jax.runtime import devices, progress
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.seeds import as_key, generator, raw_keys
 from b2l_jax.runtime.sizes import padded, round_up
 from b2l_jax.runtime.threads import on_cores
 from b2l_jax.sampling.loglik import Points
-from b2l_jax.sampling.sampler import WORK_PER_CALL
-from b2l_jax.sampling.stack import Stack
+from b2l_jax.sampling.pure.stack import Stack
+from b2l_jax.sampling.simulator import WORK_PER_CALL
 
 # The steps of a round. The larger is a shape; the smaller lets the proposal keep up with the chains.
 LONGEST_ROUND, WARMUP_ROUND = 64, 4
@@ -83,6 +83,10 @@ def init(block: Block, settings: Settings) -> State:
     return State(
         0, theta, settings.aux_sweeps or FIRST_AUX_SWEEPS, 0.0, guess.cov, theta[None], np.zeros(count)
     )
+
+
+def work_of_step(block: Block, state: State) -> int:
+    return len(state.theta) * (1 + block.work * state.aux_sweeps)
 
 
 def end_of_round(block: Block, settings: Settings, state: State) -> int:
@@ -177,5 +181,6 @@ def _adapted(block: Block, settings: Settings, state: State, path: Path) -> Stat
 def advance(block: Block, settings: Settings, state: State, stop: int) -> tuple[State, Path]:
     """One round, up to step `stop`, which is at most `end_of_round`."""
     path = _path(block, settings, state, np.arange(state.step, stop))
+    progress.spend(len(path) * work_of_step(block, state))
     state = replace(state, step=stop, theta=path[-1, :, :-1], accepted=path[-1, :, -1])
     return _adapted(block, settings, state, path) if stop <= settings.num_warmup else state, path

@@ -35,6 +35,10 @@ class Trace:
     def acceptance(self) -> Float[np.ndarray, "chain draw"]:
         return np.stack(self.kept, axis=1)[..., -1]
 
+    def so_far(self, num_chains: int) -> "Trace":
+        """With the present positions in place of kept draws. They stand twice, as an sd needs two."""
+        return Trace(self.state, (np.c_[self.state.theta, self.state.accepted][:num_chains],) * 2)
+
 
 def checked_path(location: Location) -> Path:
     path = Path(location).expanduser()
@@ -53,6 +57,7 @@ def identity(blocks: Sequence[Block], settings: Settings, thin: int) -> str:
         ]
         for name, sampler in block.samplers.items():
             parts += [name, sampler.design.names, sampler.design.decays]
+            parts += [repr(sampler.design.taper)] if sampler.design.taper else []
             for transition in sampler.cut.transitions:
                 dyads = np.nonzero(transition.free[0])
                 covariates = [covariate(transition, *dyads) for covariate in sampler.design.covariates]

@@ -1,7 +1,7 @@
 """Running exchange for several blocks in step, and keeping the draws."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 from b2l_jax.inference.block import Block
@@ -9,6 +9,7 @@ from b2l_jax.inference.checks.convergence import effective_size
 from b2l_jax.inference.exchange import adaptation, checkpoint
 from b2l_jax.inference.exchange.adaptation import Settings
 from b2l_jax.inference.exchange.checkpoint import Trace
+from b2l_jax.runtime import progress
 from b2l_jax.runtime.files import Location
 from b2l_jax.runtime.threads import concurrently
 
@@ -47,23 +48,25 @@ class Population:
             states = concurrently([partial(adaptation.init, block, settings) for block in blocks])
             self.traces = [Trace(state) for state in states]
 
-    def run(self, num_samples: int | None, report: Callable[[float], None]) -> int:
+    def run(self, num_samples: int | None) -> int:
         """Draw `num_samples`, or else enough for the target's effective sample. Returns how many."""
         planned = num_samples or default_samples(self.blocks, self.settings.num_chains, self.thin)
         for growth in GROWTH:
             count = int(planned * growth)
-            self._run_to(self.settings.num_warmup + count * self.thin, report)
+            self._run_to(self.settings.num_warmup + count * self.thin)
             if num_samples or all(
                 effective_size(each.draws[:, :count]).min() >= TARGET_ESS for each in self.traces
             ):
                 break
         return count
 
-    def _run_to(self, last: int, report: Callable[[float], None]) -> None:
+    def _run_to(self, last: int) -> None:
         written = time.monotonic()
         try:
             while self.traces[0].state.step < last:
+                progress.check_time()
                 pairs = list(zip(self.blocks, self.traces, strict=True))
+                self._plan(last)
                 stop = min(
                     last,
                     *(adaptation.end_of_round(block, self.settings, each.state) for block, each in pairs),
@@ -71,12 +74,16 @@ class Population:
                 self.traces = concurrently(
                     [partial(self._advance, block, each, stop) for block, each in pairs]
                 )
-                report(stop / last)
                 if time.monotonic() > written + SECONDS_BETWEEN_CHECKPOINTS:
                     self._write()
                     written = time.monotonic()
         finally:
             self._write()
+
+    def _plan(self, last: int) -> None:
+        now, pairs = self.traces[0].state.step, zip(self.blocks, self.traces, strict=True)
+        per_step = sum(adaptation.work_of_step(block, trace.state) for block, trace in pairs)
+        progress.plan("warm-up" if now < self.settings.num_warmup else "sampling", (last - now) * per_step)
 
     def _advance(self, block: Block, trace: Trace, stop: int) -> Trace:
         state, path = adaptation.advance(block, self.settings, trace.state, stop)

@@ -16,8 +16,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from b2l_jax.errors import ModelError
 from b2l_jax.runtime.arguments import whole
-from b2l_jax.sampling.component import Component
-from b2l_jax.sampling.stack import Stack, Theta, einsum
+from b2l_jax.sampling.pure.component import Component
+from b2l_jax.sampling.pure.stack import Stack, Theta, einsum
 
 Position = Float[Array, " parameter"]
 # From a position to its log prior, and the coefficients that it gives each component.

@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, Int8, PRNGKeyArray
 from numpyro.distributions import Distribution, constraints
 
 from b2l_jax.errors import ModelError
-from b2l_jax.sampling.component import Component
 from b2l_jax.sampling.loglik import Differentiable
+from b2l_jax.sampling.pure.component import Component
 
 
 class Networks(Distribution):

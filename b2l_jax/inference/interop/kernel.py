@@ -62,7 +62,7 @@ class ExchangeKernel(MCMCKernel):
     def __init__(self, model: Model, panel: Panel, prior: Callable[..., Any], aux_sweeps: int = 100) -> None:
         if not callable(prior) or hasattr(prior, "log_prob"):
             raise ModelError("prior must be a NumPyro model: a function with a site for each component.")
-        self._blocks = with_terms(blocks_of(model, panel, None))
+        self._blocks = [block.with_sweeps for block in with_terms(blocks_of(model, panel, None))]
         self._samplers = {block.name: block.samplers[block.name] for block in self._blocks}
         self._pseudo = {block.name: block.pseudo.parts[block.name].differentiable() for block in self._blocks}
         self._stacks = {name: stack for block in self._blocks for name, stack in block.stacks.items()}
@@ -87,7 +87,7 @@ class ExchangeKernel(MCMCKernel):
         sites = self.postprocess_fn(args, kwargs)(z)
         found = {}
         for name, sampler in self._samplers.items():
-            shape = (len(sampler.networks), len(sampler.design.names))
+            shape = (len(sampler.loadings), len(sampler.design.names))
             if name not in sites or jnp.shape(sites[name]) not in (shape, shape[1:]):
                 raise ModelError(
                     f"The prior needs a site {name!r} of shape {shape[1:]} or {shape}, for "

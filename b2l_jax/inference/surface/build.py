@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from b2l_jax.findings import Finding, finding
+from b2l_jax.findings import REPAIR, Finding, finding
 from b2l_jax.inference.block import Block
+from b2l_jax.inference.checks.convergence import halted
 from b2l_jax.inference.checks.degeneracy import degeneracy
 from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.inference.surface.importance import Accuracy, Weighted, accuracy, approximate, unsupported
 from b2l_jax.inference.surface.mbar import Pool
 from b2l_jax.inference.surface.replicas import FIRST_RECORDS, Replicas, num_replicas
 from b2l_jax.inference.surface.start import starting_guess
-from b2l_jax.sampling.sampler import NUM_PROBES
-
-Report = Callable[[float], None]
+from b2l_jax.runtime import progress
+from b2l_jax.sampling.simulator import NUM_PROBES
 
 # The error that a surface aims at, in posterior sds. With that of the draws it keeps each mean within 0.05
 # sd. A run that ends short of its aim is usable up to the second figure, and its mcse says by how much.
@@ -39,6 +39,9 @@ REACHES = (64.0, 16.0, 4.0, 1.0, 0.25, 0.05)
 MAX_GROWTH = 4
 # A burn-in goes on only if the work left also pays for the recording after it, which is this much longer.
 RECORDING_FACTOR = 6
+# For the time left: the sweeps of each replica that a first guess and rough surfaces usually take, and
+# those of the shortest refinement.
+USUAL_START, USUAL_REFINEMENT = 48, 96
 # The points that stand for a normal guess, for each replica.
 CLOUD_FACTOR = 10
 
@@ -67,6 +70,9 @@ class SimulatedPosterior:
         return self.accuracy or accuracy(self.pools, self.posterior.prior.slices, self.weighted, rng)
 
 
+Keep = Callable[[SimulatedPosterior], None]
+
+
 def without_simulation(block: Block, rng: np.random.Generator) -> SimulatedPosterior:
     """The pseudo-posterior, which is the posterior where the dyads are independent."""
     return SimulatedPosterior({}, block.pseudo, approximate(block.pseudo, block.pseudo_fit, rng))
@@ -76,6 +82,14 @@ def _affordable(block: Block, length: int) -> bool:
     """Whether the replicas can run this many sweeps more."""
     spent = sum(sampler.sweeps_run * sampler.work for sampler in block.simulated.values())
     return length <= MAX_SWEEPS and spent + num_replicas() * length * block.work <= MAX_WORK
+
+
+def _plan(block: Block, stage: str, num_sweeps: float) -> None:
+    progress.plan(stage, min(num_sweeps * num_replicas() * block.work, MAX_WORK))
+
+
+def _ignore(latest: SimulatedPosterior) -> None:
+    """For a caller that has no use for results along the way."""
 
 
 def _cloud(block: Block, guess: Normal, rng: np.random.Generator) -> Weighted:
@@ -116,31 +130,38 @@ def _read(replicas: Replicas, rng: np.random.Generator) -> SimulatedPosterior:
     )
 
 
-def locate(block: Block, rng: np.random.Generator, start: Normal | None = None) -> SimulatedPosterior:
+def locate(
+    block: Block, rng: np.random.Generator, start: Normal | None = None, keep: Keep = _ignore
+) -> SimulatedPosterior:
     """Rough surfaces, from short runs that are moved until the posterior lies among them."""
     if not block.simulated:
         return without_simulation(block, rng)
+    _plan(block, "first guess", USUAL_START + USUAL_REFINEMENT)
     weighted = _cloud(block, start or starting_guess(block, rng), rng)
     for move in range(MAX_MOVES):
         # Each round starts again from the data, so that a network that ran away is not carried along.
         replicas, length = Replicas(block, weighted, rng), SHORT_RUN * 2 ** (move // MOVES_AT_A_LENGTH)
+        _plan(block, "placing replicas", 2 * length + USUAL_REFINEMENT)
         replicas.advance(1, length // 2)
         replicas.record(length)
-        rough = _read(replicas, rng)
+        keep(rough := _read(replicas, rng))
         weighted = rough.weighted
         if rough.settled or (move + 1 >= MOVES_AT_A_LENGTH and not _affordable(block, 2 * length)):
             break
     return rough
 
 
-def _burnt_in(block: Block, weighted: Weighted, rng: np.random.Generator) -> tuple[Replicas, int, bool]:
+def _burnt_in(
+    block: Block, weighted: Weighted, rng: np.random.Generator, longest: int = MAX_SWEEPS
+) -> tuple[Replicas, int, bool]:
     """Replicas after ever longer runs, the length of the last, and whether they forgot their start in it."""
     replicas, length = None, SHORT_RUN
     while True:
         # Short runs misplace a model that mixes slowly, so its replicas move while they burn in.
         replicas = Replicas(block, weighted, rng, replicas)
+        _plan(block, "burn-in", RECORDING_FACTOR * length)
         mixed = replicas.burn_in(length)
-        if mixed or not _affordable(block, RECORDING_FACTOR * length):
+        if mixed or length >= longest or not _affordable(block, RECORDING_FACTOR * length):
             return replicas, length, mixed
         weighted, length = _read(replicas, rng).weighted, 2 * length
 
@@ -154,13 +175,15 @@ def _moved(replicas: Replicas, weighted: Weighted, burn_in: int, rng: np.random.
 
 
 def refine(
-    block: Block, rough: SimulatedPosterior, rng: np.random.Generator, report: Report = lambda fraction: None
+    block: Block, rough: SimulatedPosterior, rng: np.random.Generator, keep: Keep = _ignore
 ) -> SimulatedPosterior:
     """Double the runs, and move the replicas when they no longer fit, until the measured error is small."""
     if not block.simulated or not rough.settled:
         return rough
     replicas, burn_in, mixed = _burnt_in(block, rough.weighted, rng)
-    replicas.record(max(2 * burn_in, FIRST_RECORDS))
+    length = max(2 * burn_in, FIRST_RECORDS)
+    _plan(block, "recording", length)
+    replicas.record(length)
     moves_left = MAX_LATE_MOVES
     while True:
         current = replace(_read(replicas, rng), mixed=mixed, burn_in=burn_in)
@@ -169,7 +192,9 @@ def refine(
             current = replace(current, accuracy=error)
             if error.within(TOLERANCE):
                 return current
-            report((TOLERANCE / max(error.mean_error.max(), TOLERANCE)) ** 2)
+            # The error falls as the root of the length.
+            _plan(block, "recording", replicas.length * max((error.mean_error.max() / TOLERANCE) ** 2 - 1, 1))
+        keep(current)
         is_stuck = not (current.settled or moves_left)
         if is_stuck or not mixed or not _affordable(block, 2 * replicas.length):
             return current
@@ -177,6 +202,15 @@ def refine(
             replicas.double()
         else:
             replicas, moves_left = _moved(replicas, current.weighted, burn_in, rng), moves_left - 1
+
+
+def second_look(block: Block, rough: SimulatedPosterior, rng: np.random.Generator) -> SimulatedPosterior:
+    """New surfaces after a short burn-in, against which an approximation can be measured."""
+    if not block.simulated:
+        return rough
+    replicas, _, mixed = _burnt_in(block, rough.weighted, rng, FIRST_RECORDS)
+    replicas.record(FIRST_RECORDS)
+    return replace(_read(replicas, rng), mixed=mixed)
 
 
 def inaccuracy(block: Block, simulated: SimulatedPosterior) -> list[Finding]:
@@ -187,7 +221,7 @@ def inaccuracy(block: Block, simulated: SimulatedPosterior) -> list[Finding]:
         seen = "the simulated networks were still drifting when the work allowed was spent."
     elif simulated.settled and simulated.accuracy is not None:
         seen = simulated.accuracy.described()
-    advice = "Try fewer terms, a tighter prior, or b2l.fit with method='exchange'."
+    advice = f"Try fewer terms or a tighter prior. {REPAIR}"
     return [
         finding("surface_inaccurate", name, each.design.names, seen, advice)
         for name, each in block.simulated.items()
@@ -195,18 +229,29 @@ def inaccuracy(block: Block, simulated: SimulatedPosterior) -> list[Finding]:
 
 
 def build(
-    block: Block, rng: np.random.Generator, rough: bool = False, report: Report = lambda done: None
+    block: Block, rng: np.random.Generator, rough: bool = False
 ) -> tuple[SimulatedPosterior, list[Finding]]:
-    """A block's surfaces, and any degeneracy, which ends the work as soon as it is seen."""
+    """A block's surfaces and their findings. Degeneracy ends the work as soon as it is seen.
+
+    If the work is halted, they are the latest that there were.
+    """
+    latest: list[SimulatedPosterior] = []
+
+    def keep(simulated: SimulatedPosterior) -> None:
+        latest[:] = [simulated]
 
     def degenerate(simulated: SimulatedPosterior) -> list[Finding]:
+        keep(simulated)
         return degeneracy(block, simulated.weighted.resample(NUM_PROBES, rng), rng, not simulated.settled)
 
-    simulated = locate(block, rng)
-    report(0.2)
-    found = degenerate(simulated)
-    if simulated.settled and not found and not rough:
-        simulated = refine(block, simulated, rng, lambda done: report(0.2 + 0.6 * done))
-        found = [] if simulated.trusted else degenerate(simulated)
-    report(0.8)
-    return simulated, found
+    try:
+        simulated = locate(block, rng, keep=keep)
+        found = degenerate(simulated)
+        if simulated.settled and not found and not rough:
+            simulated = refine(block, simulated, rng, keep)
+            found = [] if simulated.trusted else degenerate(simulated)
+    except progress.Halted:
+        guess = SimulatedPosterior({}, block.pseudo, _cloud(block, block.pseudo_fit, rng), np.inf)
+        seen = "before its surface was finished and checked. The draws are only a rough guide."
+        return (latest or [guess])[0], halted(block, seen, "Fit again with more time.")
+    return simulated, found or inaccuracy(block, simulated)

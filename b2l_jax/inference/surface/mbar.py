@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
+from b2l_jax.sampling.curve import Curve
 from b2l_jax.sampling.loglik import LogLikelihood, Points, relative_weights
 
 HALVES, STRETCHES = 2, 4
@@ -60,12 +61,14 @@ def _log_weights(
     return log_weights, log_norm
 
 
-def _first_guess(offsets: Float[np.ndarray, "replica term"], differences: np.ndarray) -> np.ndarray:
+def _first_guess(
+    offsets: Float[np.ndarray, "replica term"], differences: np.ndarray, size: int
+) -> np.ndarray:
     """Log normalising constants as they would be if the statistics were normal."""
     mean, spread = differences.mean(1), offsets @ (differences - differences.mean(1, keepdims=True))
     tilt = spread.var(1)
     # The pooled variance is that within replicas plus that between them.
-    return offsets @ mean + tilt / (1 + np.sqrt(1 + 4 * tilt / max(offsets.shape[1], 1)))
+    return offsets @ mean + tilt / (1 + np.sqrt(1 + 4 * tilt / max(size, 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,20 +76,27 @@ class Pool:
     """The records of one component, from replicas that ran in two independent halves."""
 
     replicas: Points
-    records: Float[np.ndarray, "transition record replica term"]
+    records: Float[np.ndarray, "transition record replica feature"]
+    curve: Curve | None = None  # without one, the features are the terms
+
+    @property
+    def _offsets(self) -> Float[np.ndarray, "replica feature"]:
+        points = np.r_[self.replicas, self.replicas.mean(0)[None]]
+        natural = self.curve.natural(points) if self.curve else points
+        return natural[:-1] - natural[-1]
 
     @cached_property
     def _solved(self) -> tuple[LogLikelihood, list[np.ndarray]]:
         num_transitions, num_records, num_replicas, size = self.records.shape
         centre = self.replicas.mean(0)
         differences = np.ascontiguousarray(self.records.reshape(num_transitions, -1, size).mT, np.float32)
-        counts, offsets = np.full(num_replicas, float(num_records)), self.replicas - centre
+        counts, offsets = np.full(num_replicas, float(num_records)), self._offsets
         solved = [
-            _log_weights(offsets.astype(np.float32) @ own, counts, _first_guess(offsets, own))
+            _log_weights(offsets.astype(np.float32) @ own, counts, _first_guess(offsets, own, len(centre)))
             for own in differences
         ]
         log_weights = np.stack([weights for weights, _ in solved])
-        surface = LogLikelihood(differences, log_weights, np.ones(num_transitions), centre)
+        surface = LogLikelihood(differences, log_weights, np.ones(num_transitions), centre, self.curve)
         return surface.centred(centre), [log_norm for _, log_norm in solved]
 
     @property
@@ -101,7 +111,7 @@ class Pool:
         half = np.tile(np.arange(num_replicas) * HALVES // num_replicas, num_records)
         stretch = np.repeat(np.arange(num_records) * STRETCHES // num_records, num_replicas)
         kept = [half * STRETCHES + stretch != block for block in range(BLOCKS)] + [half == 0, half == 1]
-        offsets = (self.replicas - surface.centre).astype(np.float32)
+        offsets = self._offsets.astype(np.float32)
         ratios = np.zeros((*surface.log_weights.shape, 1 + len(kept)), np.float32)
         ratios[..., 0] = 1
         for ratio, own, whole, log_norm in zip(

@@ -8,7 +8,8 @@ from b2l_jax.inference.posterior import Posterior
 from b2l_jax.inference.surface.importance import Weighted
 from b2l_jax.inference.surface.mbar import HALVES, Pool
 from b2l_jax.runtime import devices
-from b2l_jax.sampling.sampler import Run
+from b2l_jax.sampling.curve import PROBED_DECAYS, Curve
+from b2l_jax.sampling.simulator import Run
 
 # The records of each replica. Past the larger number they are thinned, as pooling would outlast the sweeps.
 FIRST_RECORDS, MAX_RECORDS = 64, 512
@@ -31,28 +32,42 @@ class Replicas:
         self.block, self.rng, self.placed = block, rng, guess.moments
         points = guess.resample(num_replicas(), rng)
         centre, spread = points.mean(0), SPREAD if block.prior.size <= FEW_TERMS else 1.0
-        self.points = block.split(centre + (points - centre) * spread)
+        self.points = block.split(block.prior.with_valid_decays(centre + (points - centre) * spread))
         self.runs: dict[str, Run] = dict(earlier.runs) if earlier else {}
         self.records: dict[str, Records] = {}
         self.num_records, self.thin = 0, 1
+        self.curves = {
+            name: Curve.of(len(each.design.names), each.design.curved_terms.tolist())
+            for name, each in block.simulated.items()
+            if each.design.is_curved
+        }
 
     @property
     def length(self) -> int:
         return self.num_records * self.thin
 
     def advance(self, num_records: int, thin: int, swap: bool = True) -> dict[str, Records]:
+        records = {}
         for name, sampler in self.block.simulated.items():
-            self.runs[name] = sampler.run(
-                self.points[name], self.rng, num_records, thin, previous=self.runs.get(name), swap=swap
+            curve, previous = self.curves.get(name), self.runs.get(name)
+            probes = PROBED_DECAYS if curve else None
+            run = sampler.run(
+                self.points[name], self.rng, num_records, thin, previous=previous, swap=swap, probes=probes
             )
-        return {name: run.differences for name, run in self.runs.items()}
+            self.runs[name] = run
+            records[name] = (
+                curve.features(run.differences, run.probed)
+                if curve and run.probed is not None
+                else run.differences
+            )
+        return records
 
     def burn_in(self, length: int) -> bool:
         """Run without swaps, and say whether the chains forgot their start several times over."""
         count = min(length, FIRST_RECORDS // 2)
         records = self.advance(count, length // count, swap=False)
         self.records = {name: own[:, count // 4 :] for name, own in records.items()}
-        return max(map(memory, records.values())) < BURNT_IN
+        return max(memory(run.differences) for run in self.runs.values()) < BURNT_IN
 
     def record(self, length: int) -> None:
         self.num_records = min(length, FIRST_RECORDS)
@@ -70,6 +85,9 @@ class Replicas:
         self.num_records *= 2 // step
 
     def pooled(self) -> tuple[dict[str, Pool], Posterior]:
-        pools = {name: Pool(self.points[name], records) for name, records in self.records.items()}
+        pools = {
+            name: Pool(self.points[name], records, self.curves.get(name))
+            for name, records in self.records.items()
+        }
         parts = {**self.block.pseudo.parts, **{name: pool.surface for name, pool in pools.items()}}
         return pools, Posterior(self.block.prior, parts)

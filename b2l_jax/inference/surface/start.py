@@ -7,7 +7,7 @@ import numpy as np
 
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.posterior import Normal, Posterior
-from b2l_jax.sampling.sampler import NUM_PROBES
+from b2l_jax.sampling.simulator import NUM_PROBES
 
 # The runs' lengths. The guess is final once it holds still at one of the longer ones.
 LENGTHS, LONG_ENOUGH, STEPS_AT_A_LENGTH = (1, 2, 4, 8, 16), 4, 6
@@ -35,6 +35,10 @@ def newton_step(
         simulated = sum(np.atleast_2d(np.cov(own.T)) for own in ends)
         local = sampler.pseudo.derivatives(guess.mean[at])[2]
         information[at, at] += (1 - LOCAL_SHARE) * simulated + LOCAL_SHARE * local
+    # The runs say nothing on an estimated decay, so it stays where it is, and as uncertain as it was.
+    decays = np.flatnonzero(block.prior.is_decay)
+    gradient[decays], information[decays], information[:, decays] = 0, 0, 0
+    information[decays, decays] = guess.sd[decays] ** -2
     # Averaging with the last step's curvature damps the swings of a model that is close to degenerate.
     cov = np.linalg.inv((information + np.linalg.inv(guess.cov)) / 2)
     step = DAMPING * cov @ gradient

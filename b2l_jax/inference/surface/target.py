@@ -50,10 +50,11 @@ def _widened(part: LogLikelihood) -> Differentiable:
     if items <= MAX_STATES:
         groups = max(LEAST_GROUPS, GROUP_FACTOR ** math.ceil(math.log2(groups) / math.log2(GROUP_FACTOR)))
     return LogLikelihood(
-        padded(part.differences, groups, _width(size), items),
+        padded(part.differences, groups, size if part.curve else _width(size), items),
         padded(part.log_weights, groups, items),
         padded(part.counts, groups),
-        padded(part.centre, _width(size)),
+        padded(part.centre, _width(len(part.centre))),
+        part.curve,
     ).differentiable()
 
 

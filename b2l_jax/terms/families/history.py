@@ -39,8 +39,8 @@ def _memory(setting: Setting, name: str, lag: int, same: bool) -> list[Column]:
     def covariate(transition: Transition, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
         return np.where(_was(transition, back, setting.ties)[:, tails, heads] == same, 1.0, -1.0)
 
-    def when_empty(transition: Transition) -> float:
-        size, tied = len(transition.nodes), _was(transition, back, setting.ties)[0].sum()
+    def when_empty(transition: Transition) -> np.ndarray:
+        size, tied = len(transition.nodes), _was(transition, back, setting.ties).sum((1, 2))
         return (size * (size - 1) - tied if same else tied) / (1 if setting.panel.directed else 2)
 
     return [replace(setting.dyadic(_name(name, lag), covariate), constant=when_empty)]

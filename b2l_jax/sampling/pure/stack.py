@@ -15,9 +15,9 @@ from b2l_jax.network import MAX_DECAY, SIGN_OF_STATE, Decays, Network, Words, st
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.pytrees import pytree, static
 from b2l_jax.sampling import sweep
-from b2l_jax.sampling.batching import chains_last
+from b2l_jax.sampling.pure.batching import chains_last
 from b2l_jax.sampling.sampler import Sampler
-from b2l_jax.sampling.update import Chains, Kernel
+from b2l_jax.sampling.update import Chains, Kernel, Penalty
 
 Theta = Float[Array, "*transition term"]
 Matrices = Int[Array, "transition node node"]
@@ -35,6 +35,7 @@ class Stack:
     loadings: Float[Array, "transition term+2 statistic"]
     fixed_decays: Float[Array, " decay"]
     start: Float[Array, " term"]
+    penalty: Penalty | None  # with the transitions first
     places: tuple[tuple[int, ...], ...] = static()  # the transitions of each group
     estimated: tuple[tuple[int, int], ...] = static()  # each estimated decay's slot and column
     kernel: Kernel = static()
@@ -57,6 +58,7 @@ class Stack:
                 loadings=sampler.loadings.astype(np.float32),
                 fixed_decays=design.decays.astype(np.float32),
                 start=design.start.astype(np.float32),
+                penalty=jax.tree.map(lambda *leaves: np.stack(leaves, dtype=np.float32), *sampler.penalties),
                 places=tuple(map(tuple, places.values())),
                 estimated=tuple(
                     zip(design.decay_slots, np.flatnonzero(design.is_decay).tolist(), strict=True)
@@ -116,6 +118,7 @@ class Stack:
             decays=self.decays(theta),
             pull=jnp.zeros((count, len(self.kernel.states), 1), jnp.float32),
             seed=jax.random.bits(key, (count, 2, 1), jnp.uint32),
+            penalty=self.penalty,
         )
 
     def advance(self, chains: Chains, num_sweeps: Any, first: Any = 0) -> Chains:
@@ -128,7 +131,18 @@ class Stack:
         # The rule that speeds up `vmap` has no derivative, which only an estimated decay needs.
         measured = _measure if self.estimated else _measured
         values = measured(self, (words, self.decays(theta if self.estimated else self.start)))
-        return einsum("tps,ts->tp", self.loadings, values[..., 0])
+        return self.weighted(values[..., 0])
+
+    def weighted(
+        self, values: Float[Array, "transition *shape statistic"]
+    ) -> Float[Array, "transition *shape term+2"]:
+        """Differences in the kernel's statistics, as differences in the terms and then in the two offsets."""
+        weighted = einsum("tps,t...s->t...p", self.loadings, values)
+        if self.penalty is None:
+            return weighted
+        step = einsum("tps,t...s->t...p", self.penalty.loadings[..., 0], values)
+        cost = 2 * einsum("tp,t...p->t...", self.penalty.observed[..., 0], step) + (step**2).sum(-1)
+        return weighted.at[..., -1].add(-cost)
 
     def log_weights(
         self, differences: Float[Array, "transition term+2"], theta: Theta

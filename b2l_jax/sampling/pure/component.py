@@ -20,10 +20,11 @@ from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.pytrees import pytree, static
 from b2l_jax.runtime.sizes import padded
 from b2l_jax.sampling import sweep
+from b2l_jax.sampling.choice import sweeper_for
 from b2l_jax.sampling.layout import Cells, lay_out, shape_of
 from b2l_jax.sampling.loglik import Differentiable
+from b2l_jax.sampling.pure.stack import Matrices, Stack, einsum
 from b2l_jax.sampling.sampler import Sampler
-from b2l_jax.sampling.stack import Matrices, Stack, einsum
 
 
 @pytree
@@ -154,7 +155,7 @@ def _statistics(component: Component, y: Matrices, theta: Array) -> Array:
     totals = census.over_transitions(
         lambda _, *own: sweep.totals(census.kernel, *own), census.pack(y), census.decays(theta)
     )
-    values = einsum("tps,ts->tp", census.loadings[:, :-2], totals) + component.constants
+    values = einsum("tps,ts->tp", census.loadings[:, :-2], totals[..., 0]) + component.constants
     return jnp.where(((y != 0) & ~component.countable).any((1, 2))[:, None], jnp.nan, values)
 
 
@@ -170,12 +171,12 @@ def _sample(
 
 @jax.jit
 def _curved_pseudo_loglik(stack: Stack, theta: Array) -> Array:
-    def of_transition(_: sweep.Visits, network: Any, decays: Any, natural: Array) -> Array:
-        exponents = einsum("fks,s->fk", sweep.changes(stack.kernel, network, decays), natural)
-        return -jnp.where(network.free[:, 0], jax.nn.logsumexp(exponents, axis=1), 0).sum()
-
-    natural = einsum("tp,tps->ts", stack.with_offsets(theta), stack.loadings)
-    return stack.over_transitions(of_transition, stack.decays(theta).smooth(), natural).sum()
+    changes, free = stack.over_transitions(
+        lambda _, network, decays: (sweep.changes(stack.kernel, network, decays), network.free[:, 0]),
+        stack.decays(theta).smooth(),
+    )
+    exponents = einsum("tfkp,tp->tfk", stack.weighted(changes), stack.with_offsets(theta))
+    return -jnp.where(free, jax.nn.logsumexp(exponents, axis=2), 0).sum()
 
 
 @partial(jax.jit, static_argnums=(3, 4))
@@ -234,7 +235,7 @@ def as_component(sampler: Sampler) -> Component:
             cell_of=np.stack([cells.matrix(size, sampler.shape.cells - 1) for cells in sampler.cells]),
             census=census,
             countable=dense(cells.support for cells in counted),
-            constants=sampler.constants.astype(np.float32),
+            constants=sampler.constants[:, 0].astype(np.float32),
             pseudo=sampler.pseudo.differentiable(),
             name=sampler.cut.name,
             terms=tuple(sampler.design.names),
@@ -256,4 +257,4 @@ def components(model: Model, panel: Panel, *, device: devices.Device = None) -> 
         A `Component` for each formula of the model, by name.
     """
     with devices.using(device):
-        return {name: as_component(Sampler(own)) for name, own in cut(model, panel).items()}
+        return {name: as_component(sweeper_for(own)) for name, own in cut(model, panel).items()}

@@ -1,0 +1,66 @@
+"""Which simulator serves a component."""
+
+import numpy as np
+
+from b2l_jax.errors import ModelError
+from b2l_jax.model.components import Cut
+from b2l_jax.network import Path, leg_names
+from b2l_jax.runtime import devices
+from b2l_jax.sampling.layout import Shape
+from b2l_jax.sampling.sampler import UPDATE_OVERHEAD, Sampler
+from b2l_jax.sampling.simulator import Simulator
+from b2l_jax.sampling.sparse.sampler import SparseSampler, supports, work_of
+
+# A Gibbs sweep mixes better than the walk, and its chains swap, so the walk must cost this many times less.
+ADVANTAGE = 5
+# Below this work a sweep takes so little time that the walk's gain would not pay for its own compilation.
+LEAST_WORK = 10**6
+# Sweeps keep some 500 bytes for each dyad that can hold a tie, for a batch's rows, random numbers and
+# sums. These are the dyads at which that passes 1 GB and 10 GB.
+MANY_DYADS, MAX_DYADS = 2 * 10**6, 2 * 10**7
+
+
+def _num_dyads(cut: Cut) -> int:
+    possible = sum(np.count_nonzero(each.free[0] | (each.observed[0] != 0)) for each in cut.transitions)
+    return int(possible) // (1 if cut.directed else 2)
+
+
+def _sweep_work(cut: Cut) -> float:
+    """About what `Sampler.work` would be, without laying the networks out."""
+    has_paths = any(
+        isinstance(each, Path) for statistic in cut.design.statistics for each in statistic.counters
+    )
+    work = 0.0
+    for transition in cut.transitions:
+        possible = transition.free[0] | (transition.observed[0] != 0)
+        partners = possible.sum(1).max(initial=0) * len(leg_names(cut.directed)) * has_paths
+        work += np.count_nonzero(transition.free) / (1 if cut.directed else 2) * (UPDATE_OVERHEAD + partners)
+    return work
+
+
+def sweeper_for(cut: Cut, shape: Shape | None = None) -> Sampler:
+    """Gibbs sweeps, which every method but the surface needs. A component too large for them is refused."""
+    if (count := _num_dyads(cut)) > MAX_DYADS:
+        raise ModelError(
+            f"{cut.name} has {count:,} dyads, and Gibbs sweeps of more than {MAX_DYADS:,} do not fit in "
+            "memory. "
+            "The default fit needs none for interaction terms on ties and degrees with fixed decays. "
+            "Else keep fewer nodes or waves, with panel.select."
+        )
+    return Sampler(cut, shape)
+
+
+def simulator_for(cut: Cut, shape: Shape | None = None) -> Simulator:
+    """The walk over ties where it is much quicker than sweeps, or where they take too much memory."""
+    if not devices.is_accelerator() and supports(cut):
+        walk = sum(work_of(cut, transition) for transition in cut.transitions)
+        is_quicker = not cut.design.is_dyad_independent and _sweep_work(cut) > max(
+            ADVANTAGE * walk, LEAST_WORK
+        )
+        if is_quicker or _num_dyads(cut) > MANY_DYADS:
+            return SparseSampler(cut)
+    return sweeper_for(cut, shape)
+
+
+def as_sweeper(simulator: Simulator) -> Sampler:
+    return simulator if isinstance(simulator, Sampler) else sweeper_for(simulator.cut)

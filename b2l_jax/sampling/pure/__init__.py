@@ -1,0 +1,1 @@
+"""Components as pytrees, with pure functions that users and exchange compose."""

@@ -1,0 +1,176 @@
+"""What inference needs of a component: its observed statistics, its pseudo-likelihood, and simulation."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from b2l_jax.model.components import Cut
+from b2l_jax.sampling.loglik import Dyads, LogLikelihood
+from b2l_jax.sampling.update import Kernel, Penalty
+
+# Work is counted in the rows that a sweep reads. One call reads about a second's worth, so that Ctrl-C is
+# seen soon.
+WORK_PER_CALL = 10**7
+# The chains of a check. They show a share of a quarter, or a gap of half an sd, and fill one batch.
+NUM_PROBES = 32
+
+Coef = Float[np.ndarray, "chain term"]
+Dependence = Float[np.ndarray, " chain"] | float
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where chains ended, and what they recorded."""
+
+    coef: Coef
+    differences: Float[np.ndarray, "transition record chain term"]  # simulated less observed statistics
+    # What the offsets that make dyads dependent, and a taper, add to the log weight over the observed one's.
+    offsets: Float[np.ndarray, "transition record chain"]
+    chains: Any  # in the simulator's own form
+    probed: Float[np.ndarray, "transition record chain probe term"] | None = None
+
+
+class Simulator(ABC):
+    """A component that can be simulated from the host: any number of chains, at its own coefficients."""
+
+    def __init__(self, cut: Cut) -> None:
+        self.cut, self.design = cut, cut.design
+        self.kernel = Kernel(cut.design.statistics, cut.states)
+        self.loadings = np.stack([cut.design.loadings(transition) for transition in cut.transitions])
+        self.sweeps_run = 0  # by one chain over all transitions
+
+    @property
+    @abstractmethod
+    def num_free(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def work(self) -> int:
+        """The cost of one chain's sweep of every transition."""
+
+    @property
+    def is_exact_in_one_sweep(self) -> bool:
+        return False
+
+    @abstractmethod
+    def run(
+        self,
+        coef: Coef,
+        rng: np.random.Generator,
+        num_records: int = 1,
+        thin: int = 1,
+        *,
+        previous: Run | None = None,
+        swap: bool = False,
+        pull: Int[np.ndarray, " chain"] | None = None,
+        dependence: Dependence = 1.0,
+        probes: Float[np.ndarray, " probe"] | None = None,
+    ) -> Run:
+        """Record the statistics `num_records` times, `thin` sweeps apart.
+
+        Args:
+            coef: A row for each chain.
+            rng: The source of the chains' keys.
+            num_records: How many records.
+            thin: With 0 nothing moves, and the networks are only measured.
+            previous: The run whose networks to start from, in place of the data.
+            swap: Lets chains trade coefficients, so that a record belongs to its batch and not to one row.
+            pull: For each chain, the place of a state that all its free dyads must take, or -1.
+            dependence: Multiplies what `Run.offsets` holds, in the model that is simulated.
+            probes: Values for the estimated decays, at which the statistics are recorded too.
+        """
+
+    @abstractmethod
+    def state_counts(self, run: Run | None = None) -> Int[np.ndarray, "chain state"]:
+        """How many free dyads are in each state where a run ended, or else in the data."""
+
+    @abstractmethod
+    def distances(self, run: Run) -> Int[np.ndarray, "transition chain"]:
+        """How many dyads differ from the data where a run ended."""
+
+    @abstractmethod
+    def _totals(
+        self, coef: Float[np.ndarray, " term"] | None
+    ) -> Float[np.ndarray, "transition lane statistic"]:
+        """The kernel's statistics of the data, at the decays in `coef` or at the formula's."""
+
+    @abstractmethod
+    def dyads_at(self, coef: Float[np.ndarray, " term"] | None) -> Dyads:
+        """The free dyads of the data, by what each of their states would add at the decays in `coef`."""
+
+    @cached_property
+    def constants(self) -> Float[np.ndarray, "transition lane term"]:
+        return np.stack([self.design.constants(transition) for transition in self.cut.transitions])
+
+    def statistics(
+        self, coef: Float[np.ndarray, " term"] | None = None
+    ) -> Float[np.ndarray, "transition term"]:
+        """The observed statistics. Only estimated decays are read from `coef`."""
+        return (self._totals(coef) @ self.loadings[:, :-2].mT + self.constants)[:, 0]
+
+    def totals(self, coef: Coef) -> Coef:
+        """The observed statistics summed over transitions, at each row's decays."""
+        if self.design.is_curved:
+            return np.stack([self.statistics(row).sum(0) for row in coef])
+        return np.broadcast_to(self.statistics().sum(0), coef.shape)
+
+    @cached_property
+    def penalties(self) -> list[Any]:
+        """Each transition's `Penalty`, with lanes in place of chains; or None for each, without a taper."""
+        taper, penalties = self.design.taper, []
+        if taper is None:
+            return [None] * len(self.loadings)
+        for transition, totals, constants in zip(
+            self.cut.transitions, self._totals(None), self.constants, strict=True
+        ):
+            loadings = self.design.taper_loadings(transition)
+            observed = totals @ loadings.T + constants
+            given = taper.centre or self.cut.centre
+            centres = observed if given is None else np.broadcast_to(given, observed.shape)
+            scales = (taper.scales(centres) * ~self.design.is_decay).T
+            penalties.append(Penalty(scales[:, None] * loadings[..., None], scales * (observed - centres).T))
+        return penalties
+
+    def weighted(
+        self, place: int, values: Float[np.ndarray, "*shape statistic"]
+    ) -> Float[np.ndarray, "*shape term+2"]:
+        """Differences in the kernel's statistics, as differences in the terms and then in the two offsets."""
+        weighted = values @ self.loadings[place].T
+        if penalty := self.penalties[place]:
+            step = values @ penalty.loadings[..., 0].T
+            weighted[..., -1] -= (step * (2 * penalty.observed[:, 0] + step)).sum(-1)
+        return weighted
+
+    def _joined(self, parts: Iterable[Dyads]) -> Dyads:
+        # A dyad that is counted no times keeps the arrays from being empty.
+        filled = [part for part in parts if len(part.counts)]
+        empty = Dyads(np.zeros((1, len(self.kernel.states), self.loadings.shape[1])), np.zeros(1))
+        return Dyads(*map(np.concatenate, zip(*filled, strict=True))).merged() if filled else empty
+
+    @cached_property
+    def dyads(self) -> Dyads:
+        """The free dyads, with any estimated decay at its start."""
+        return self.dyads_at(None)
+
+    @cached_property
+    def pseudo(self) -> LogLikelihood:
+        """The pseudo-likelihood: the product of each free dyad's probability given the rest."""
+        return self.dyads.log_likelihood()
+
+    def _natural(self, coef: Coef, dependence: Dependence) -> Float[np.ndarray, "transition chain statistic"]:
+        """The coefficients of the kernel's statistics."""
+        return np.c_[coef, np.ones(len(coef)), np.ones(len(coef)) * dependence] @ self.loadings
+
+    def _run_of(
+        self, coef: Coef, records: Float[np.ndarray, "transition record chain value"], chains: Any
+    ) -> Run:
+        """`records` holds the kernel's statistics at the chains' own decays, and then at each probe."""
+        sets = records.reshape(*records.shape[:3], -1, len(self.kernel.statistics))
+        values = np.stack([self.weighted(place, own) for place, own in enumerate(sets)])
+        probed = values[..., 1:, :-2] if sets.shape[3] > 1 else None
+        return Run(coef, values[..., 0, :-2], values[..., 0, -1], chains, probed)

@@ -1,0 +1,214 @@
+"""One chain's network as lists of neighbours, changed one tie at a time by scalar code.
+
+Everything here runs inside one compiled kernel, which has loops and slices but no gather or scatter. So
+arrays are flat and are read one element at a time, and a loop of one turn or none stands for a branch.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from operator import mul
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from b2l_jax.network import Path, Star, leg_names
+
+T = TypeVar("T")
+Index = Int[Array, ""]
+
+
+@dataclass(frozen=True)
+class Structure:
+    """All that the compiled code depends on, besides shapes. It is the same for many formulas."""
+
+    directed: bool
+    stars: tuple[Star, ...]
+    paths: tuple[Path, ...]
+    has_mutual: bool
+
+
+class Graph(NamedTuple):
+    """Matrices are flat, and symmetric if the ties are undirected."""
+
+    tied: Int[Array, " node*node"]
+    partners: tuple[Int[Array, " node*node"], ...]  # by path, and right only where there is a tie
+    neighbours: Int[Array, " node*node"]  # each row starts with the nodes tied to its own, either way
+    num_neighbours: Int[Array, " node"]
+    sent: Int[Array, " node"]
+    received: Int[Array, " node"]
+
+    @classmethod
+    def empty(cls, structure: Structure, size: int) -> "Graph":
+        pairs, nodes = jnp.zeros(size * size, jnp.int16), jnp.zeros(size, jnp.int32)
+        return cls(pairs.astype(jnp.int8), (pairs,) * len(structure.paths), pairs, nodes, nodes, nodes)
+
+    def at(self, a: Index, b: Index) -> Index:
+        return a * len(self.sent) + b
+
+
+class Tables(NamedTuple):
+    """What each count adds to the statistics that rest on it."""
+
+    degree_steps: tuple[Float[Array, "count statistic"], ...]  # by star, for one tie more
+    partner_totals: tuple[Float[Array, "count statistic"], ...]  # by path
+    partner_steps: tuple[Float[Array, "count statistic"], ...]
+    mutual: Float[Array, " statistic"]
+
+
+class Change(NamedTuple):
+    """What a tie adds to a network that lacks it."""
+
+    statistics: Float[Array, " statistic"]  # the dependent ones only
+    partners: tuple[Index, ...]
+    # Over the common neighbours: each one's ties, over the square of its number of neighbours.
+    closure: Float[Array, ""]
+
+
+def get(array: Array, index: Index) -> Array:
+    value = lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+    return value.astype(jnp.int32) if jnp.issubdtype(array.dtype, jnp.integer) else value
+
+
+def put(array: Array, index: Index, value: Any) -> Array:
+    return lax.dynamic_update_index_in_dim(
+        array, jnp.asarray(value, array.dtype), index, 0, allow_negative_indices=False
+    )
+
+
+def repeat(count: Any, body: Callable[[Index, T], T], start: T) -> T:
+    return lax.fori_loop(jnp.int32(0), jnp.asarray(count, jnp.int32), body, start)
+
+
+def only_if(condition: Any, change: Callable[[T], T], start: T) -> T:
+    """`lax.cond` would copy the arrays that it passes through, where a loop changes them in place."""
+    return repeat(condition, lambda _, carry: change(carry), start)
+
+
+def _over_common(
+    structure: Structure, graph: Graph, i: Index, j: Index, body: Callable[[dict[str, Index], T], T], start: T
+) -> T:
+    """Call `body` with the nodes i, j and k, for each common neighbour k. It walks the shorter list."""
+    is_shorter = get(graph.num_neighbours, i) <= get(graph.num_neighbours, j)
+    own, other = lax.select(is_shorter, i, j), lax.select(is_shorter, j, i)
+
+    def visit(place: Index, carry: T) -> T:
+        k = get(graph.neighbours, graph.at(own, place))
+        tied = get(graph.tied, graph.at(other, k))
+        tied = tied | get(graph.tied, graph.at(k, other)) if structure.directed else tied
+        return only_if(tied, lambda carry: body({"i": i, "j": j, "k": k}, carry), carry)
+
+    return repeat(get(graph.num_neighbours, own), visit, start)
+
+
+def _all_tied(graph: Graph, nodes: dict[str, Index], arcs: list[str]) -> Index:
+    return reduce(mul, [get(graph.tied, graph.at(nodes[a], nodes[b])) for a, b in arcs if a + b != "ij"])
+
+
+def _gaining(
+    structure: Structure, graph: Graph, path: Path, nodes: dict[str, Index]
+) -> list[tuple[str, Index]]:
+    """The legs, each with 1 if it is a tie that has one partner more for the tie from i to j."""
+    found = []
+    for leg in leg_names(structure.directed):
+        arcs = [arc for side in path.arcs(leg, structure.directed) for arc in side]
+        if "ij" in arcs:
+            # Undirected, a common neighbour has both its legs.
+            found.append((leg, _all_tied(graph, nodes, [leg, *arcs]) if structure.directed else jnp.int32(1)))
+    return found
+
+
+def _degree(structure: Structure, graph: Graph, star: Star, node: Index) -> Index:
+    sent, received = get(graph.sent, node), get(graph.received, node)
+    return star.sent * sent + star.received * received if structure.directed else sent + received
+
+
+def change(structure: Structure, tables: Tables, graph: Graph, i: Index, j: Index) -> Change:
+    """What the tie from i to j adds, whether the network holds it now or not."""
+    present = get(graph.tied, graph.at(i, j))
+    total = (
+        tables.mutual * get(graph.tied, graph.at(j, i))
+        if structure.has_mutual
+        else jnp.zeros_like(tables.mutual)
+    )
+    for star, steps in zip(structure.stars, tables.degree_steps, strict=True):
+        for node in [i] * star.sent + [j] * star.received:
+            total += get(steps, _degree(structure, graph, star, node) - present)
+    found = Change(total, (jnp.int32(0),) * len(structure.paths), jnp.zeros(()))
+    if not structure.paths:
+        return found
+
+    def add_partner(nodes: dict[str, Index], found: Change) -> Change:
+        total, counts = found.statistics, []
+        for path, own, stored, steps in zip(
+            structure.paths, found.partners, graph.partners, tables.partner_steps, strict=True
+        ):
+            arcs = [arc for side in path.arcs("ij", structure.directed) for arc in side]
+            counts.append(own + (_all_tied(graph, nodes, arcs) if structure.directed else 1))
+            for (a, b), gains in _gaining(structure, graph, path, nodes):
+                total += gains * get(steps, get(stored, graph.at(nodes[a], nodes[b])) - present)
+        ties = get(graph.sent, nodes["k"]) + get(graph.received, nodes["k"])
+        return Change(
+            total,
+            tuple(counts),
+            found.closure + ties / get(graph.num_neighbours, nodes["k"]).astype(float) ** 2,
+        )
+
+    found = _over_common(structure, graph, i, j, add_partner, found)
+    own = [get(totals, count) for totals, count in zip(tables.partner_totals, found.partners, strict=True)]
+    return found._replace(statistics=sum(own, found.statistics))
+
+
+def _both_ways(structure: Structure, graph: Graph, array: Array, a: Index, b: Index, value: Index) -> Array:
+    array = put(array, graph.at(a, b), value)
+    return array if structure.directed else put(array, graph.at(b, a), value)
+
+
+def _relisted(graph: Graph, a: Index, b: Index, step: Index) -> Graph:
+    """With b added to a's neighbours, or taken from them, for a `step` of 1 or -1."""
+    count = get(graph.num_neighbours, a)
+
+    def is_elsewhere(place: Index) -> Array:
+        return (place < count) & (get(graph.neighbours, graph.at(a, place)) != b)
+
+    place = lax.while_loop(is_elsewhere, lambda place: place + 1, lax.select(step > 0, count, jnp.int32(0)))
+    entry = lax.select(step > 0, b, get(graph.neighbours, graph.at(a, count - 1)))
+    return graph._replace(
+        neighbours=put(graph.neighbours, graph.at(a, place), entry),
+        num_neighbours=put(graph.num_neighbours, a, count + step),
+    )
+
+
+def toggled(
+    structure: Structure, graph: Graph, i: Index, j: Index, step: Index, own: tuple[Index, ...]
+) -> Graph:
+    """With the tie from i to j added or removed, for a `step` of 1 or -1. It has `own` partners."""
+
+    def recount(nodes: dict[str, Index], partners: tuple[Array, ...]) -> tuple[Array, ...]:
+        counted = []
+        for path, stored in zip(structure.paths, partners, strict=True):
+            for (a, b), gains in _gaining(structure, graph, path, nodes):
+                count = get(stored, graph.at(nodes[a], nodes[b])) + gains * step
+                stored = _both_ways(structure, graph, stored, nodes[a], nodes[b], count)
+            counted.append(stored)
+        return tuple(counted)
+
+    def relist(end: Index, graph: Graph) -> Graph:
+        return _relisted(graph, lax.select(end == 0, i, j), lax.select(end == 0, j, i), step)
+
+    if structure.paths:
+        partners = _over_common(structure, graph, i, j, recount, graph.partners)
+        partners = tuple(
+            _both_ways(structure, graph, stored, i, j, count)
+            for stored, count in zip(partners, own, strict=True)
+        )
+        # A tie the other way keeps the two neighbours.
+        is_returned = get(graph.tied, graph.at(j, i)) if structure.directed else 0
+        graph = repeat(2 * (1 - is_returned), relist, graph._replace(partners=partners))
+    return graph._replace(
+        tied=_both_ways(structure, graph, graph.tied, i, j, (step > 0).astype(jnp.int32)),
+        sent=put(graph.sent, i, get(graph.sent, i) + step),
+        received=put(graph.received, j, get(graph.received, j) + step),
+    )

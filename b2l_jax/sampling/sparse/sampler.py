@@ -1,0 +1,333 @@
+"""Simulating a sparse component by a walk over its ties, one chain to a core."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from b2l_jax.model.components import Cut
+from b2l_jax.network import NONE, Path, Star
+from b2l_jax.runtime import progress
+from b2l_jax.runtime.compiler import compiled
+from b2l_jax.runtime.devices import CPU_WIDTH
+from b2l_jax.runtime.seeds import raw_keys
+from b2l_jax.runtime.sizes import on_grid, padded, round_up
+from b2l_jax.runtime.threads import check_stop, on_cores
+from b2l_jax.sampling.loglik import Dyads, distinct_rows
+from b2l_jax.sampling.simulator import WORK_PER_CALL, Coef, Dependence, Run, Simulator
+from b2l_jax.sampling.sparse import walk
+from b2l_jax.sampling.sparse.graph import Structure, Tables
+from b2l_jax.sampling.sweep import MAX_RECORDS
+from b2l_jax.terms.setting import Transition
+from b2l_jax.terms.statistics import Degrees, Dyadic, Partners, Reciprocity, Statistic
+
+# A sweep of the walk is so many proposals for each free tie of the data. About a quarter are accepted, so
+# it renews the ties about as far as one Gibbs sweep does.
+PROPOSALS_PER_TIE = 8
+# In the units of `Simulator.work`: a proposal, and each neighbour that it looks at.
+PROPOSAL_WORK, NEIGHBOUR_WORK = 100, 15
+# A chain has room for every free dyad up to this number. Beyond, it has room for the data's free ties this
+# many times over. A chain that fills that is far enough from the data for the check on degeneracy.
+ROOM_FOR_ALL, ROOM_FACTOR = 2**17, 16
+# Dyads are described so many at a time, which bounds the memory that it takes.
+DYADS_AT_A_TIME = 2**20
+# Statistics are padded to a multiple of this, so that formulas share a compilation.
+STATISTIC_STEP = 4
+
+
+def supports(cut: Cut) -> bool:
+    """Whether the walk can count these terms. It keeps shared partners for ties only."""
+
+    def is_counted(statistic: Statistic) -> bool:
+        return isinstance(statistic, Dyadic | Degrees | Reciprocity) or (
+            isinstance(statistic, Partners) and NONE not in statistic.base
+        )
+
+    is_plain = (
+        cut.layer == "interaction" and not cut.design.is_curved and len(cut.transitions[0].observed) == 1
+    )
+    return is_plain and all(map(is_counted, cut.design.statistics))
+
+
+def _once(mask: Bool[np.ndarray, "node node"], directed: bool) -> Bool[np.ndarray, "node node"]:
+    return mask if directed else np.triu(mask)
+
+
+def _codes(mask: Bool[np.ndarray, "node node"]) -> Int[np.ndarray, " dyad"]:
+    tails, heads = np.nonzero(mask)
+    return ((tails << walk.NODE_BITS) + heads).astype(np.int32)
+
+
+def _ends(codes: Int[np.ndarray, " dyad"]) -> tuple[np.ndarray, np.ndarray]:
+    return np.divmod(codes, 2**walk.NODE_BITS)
+
+
+def _blocks_per_sweep(cut: Cut, transition: Transition) -> int:
+    num_ties = np.count_nonzero(transition.observed & transition.free) // (1 if cut.directed else 2)
+    return round_up(PROPOSALS_PER_TIE * num_ties, walk.BLOCK) // walk.BLOCK
+
+
+def work_of(cut: Cut, transition: Transition) -> int:
+    """The cost of one chain's sweep. A proposal walks the neighbours of a tie's lesser end."""
+    tails, heads = np.nonzero(transition.observed[0])
+    degrees = np.bincount(np.r_[tails, heads]) / (1 if cut.directed else 2)
+    neighbours = np.minimum(degrees[tails], degrees[heads]).sum() / max(len(tails), 1)
+    return int(
+        _blocks_per_sweep(cut, transition) * walk.BLOCK * (PROPOSAL_WORK + NEIGHBOUR_WORK * neighbours)
+    )
+
+
+class SparseSampler(Simulator):
+    """A component of ties, as lists. A chain's memory follows its ties; only a running one holds matrices."""
+
+    def __init__(self, cut: Cut) -> None:
+        super().__init__(cut)
+        statistics = self.kernel.statistics
+        counters = list(dict.fromkeys(counter for statistic in statistics for counter in statistic.counters))
+        self.structure = Structure(
+            cut.directed,
+            tuple(counter for counter in counters if isinstance(counter, Star)),
+            tuple(counter for counter in counters if isinstance(counter, Path)),
+            any(isinstance(statistic, Reciprocity) for statistic in statistics),
+        )
+        self.size = on_grid(max(len(transition.nodes) for transition in cut.transitions))
+        self.width = round_up(len(statistics), STATISTIC_STEP)
+        self.free = [_codes(_once(transition.free[0], cut.directed)) for transition in cut.transitions]
+        self.blocks = [_blocks_per_sweep(cut, transition) for transition in cut.transitions]
+        self.works = [work_of(cut, transition) for transition in cut.transitions]
+        self.observed, self.sites = self._lay_out()
+
+    def _covariates(
+        self, transition: Transition, codes: Int[np.ndarray, " dyad"]
+    ) -> Float[np.ndarray, "dyad statistic"]:
+        values = np.zeros((self.width, len(codes)))
+        for row, statistic in zip(values, self.kernel.statistics, strict=False):
+            if isinstance(statistic, Dyadic):
+                row[:] = np.ravel(self.design.covariates[statistic.slot](transition, *_ends(codes)))
+        return values.T
+
+    def _kinds(self, place: int) -> tuple[Int[np.ndarray, " node*node"], Float[np.ndarray, "kind statistic"]]:
+        """The free dyads' kinds as a flat matrix, and each kind's covariates. Kind 0 is for the others."""
+        kinds, table = np.zeros((self.size, self.size), np.int32), np.zeros((1, self.width))
+        for codes in _pieces(self.free[place]):
+            values = self._covariates(self.cut.transitions[place], codes)
+            own, examples = distinct_rows(list(values.T))
+            tails, heads = _ends(codes)
+            kinds[tails, heads] = len(table) + own
+            table = np.r_[table, values[examples]]
+        return (kinds if self.cut.directed else kinds + kinds.T).ravel(), table
+
+    def _lay_out(self) -> tuple[list[walk.Ties], list[walk.Site]]:
+        ties = [_once(transition.observed[0] != 0, self.cut.directed) for transition in self.cut.transitions]
+        masks = [transition.free[0] for transition in self.cut.transitions]
+        fixed = [_codes(own & ~free) for own, free in zip(ties, masks, strict=True)]
+        moving = [_codes(own & free) for own, free in zip(ties, masks, strict=True)]
+        num_slots = on_grid(
+            max(
+                len(a) + min(len(free), max(ROOM_FOR_ALL, ROOM_FACTOR * len(b)))
+                for a, b, free in zip(fixed, moving, self.free, strict=True)
+            )
+        )
+        described = [self._kinds(place) for place in range(len(ties))]
+        num_kinds = on_grid(max(len(table) for _, table in described))
+        sites = [
+            walk.Site(
+                np.int32(len(transition.nodes)),
+                kinds.astype(np.min_scalar_type(num_kinds)),
+                padded(table, num_kinds, self.width),
+                np.int32(len(own)),
+            )
+            for transition, (kinds, table), own in zip(self.cut.transitions, described, fixed, strict=True)
+        ]
+        listed = [np.r_[a, b] for a, b in zip(fixed, moving, strict=True)]
+        with jax.enable_x64(True):
+            return [walk.Ties(padded(own, num_slots), np.int32(len(own))) for own in listed], jax.device_put(
+                sites
+            )
+
+    def _worth(self, counter: Star | Path) -> Float[np.ndarray, "count statistic"]:
+        """What each count is worth to the statistics that rest on this counter."""
+        table = np.zeros((2 * self.size + 1, self.width))
+        for column, statistic in zip(table.T, self.kernel.statistics, strict=False):
+            if isinstance(statistic, Degrees | Partners) and counter in statistic.counters:
+                column[:] = statistic.weight.table(len(table), self.design.decays)
+        return table
+
+    @cached_property
+    def tables(self) -> Tables:
+        degrees, partners = (
+            tuple(map(self._worth, each)) for each in (self.structure.stars, self.structure.paths)
+        )
+        # The statistic counts each tie that is returned, so a second tie adds two.
+        mutual = np.array([2.0 * isinstance(statistic, Reciprocity) for statistic in self.kernel.statistics])
+        return Tables(
+            tuple(np.diff(table, axis=0) for table in degrees),
+            partners,
+            tuple(np.diff(table, axis=0) for table in partners),
+            padded(mutual, self.width),
+        )
+
+    @property
+    def num_free(self) -> int:
+        return sum(map(len, self.free))
+
+    @property
+    def work(self) -> int:
+        return sum(self.works)
+
+    def _call(self, function: Any, place: int, *args: Any) -> Any:
+        with jax.enable_x64(True):
+            program = compiled(function, self.structure, self.size)
+            return jax.device_get(program(self.tables, self.sites[place], *args))
+
+    def _observe(self, place: int, codes: Int[np.ndarray, " dyad"]) -> tuple[np.ndarray, np.ndarray]:
+        length = min(on_grid(max(map(len, self.free))), DYADS_AT_A_TIME)
+        totals, changes = self._call(walk.observe, place, self.observed[place], padded(codes, length))
+        return totals, changes[: len(codes)]
+
+    @cached_property
+    def _observed_totals(self) -> Float[np.ndarray, "transition statistic"]:
+        """As a walker holds them."""
+        return np.stack([self._observe(place, np.zeros(0, np.int32))[0] for place in range(len(self.free))])
+
+    def _totals(
+        self, coef: Float[np.ndarray, " term"] | None
+    ) -> Float[np.ndarray, "transition lane statistic"]:
+        of_isolate = sum((self._worth(star)[0] for star in self.structure.stars), np.zeros(self.width))
+        left_out = [
+            len(transition.nodes) * of_isolate
+            + self._covariates(transition, ties.listed[: int(site.num_fixed)]).sum(0)
+            for transition, ties, site in zip(self.cut.transitions, self.observed, self.sites, strict=True)
+        ]
+        return (self._observed_totals + left_out)[:, None, : len(self.kernel.statistics)]
+
+    def dyads_at(self, coef: Float[np.ndarray, " term"] | None) -> Dyads:
+        def of_piece(piece: tuple[int, np.ndarray]) -> Dyads:
+            place, codes = piece
+            tails, heads = _ends(codes)
+            kinds = np.asarray(self.sites[place].kinds)[tails * self.size + heads]
+            tied, added = (
+                self.cut.transitions[place].observed[0, tails, heads],
+                self._observe(place, codes)[1],
+            )
+            alike, examples = distinct_rows([kinds, tied, *added.T])
+            added = added[examples] + np.asarray(self.sites[place].covariates)[kinds[examples]]
+            changes = (np.arange(2) - tied[examples, None])[..., None] * added[
+                :, None, : len(self.kernel.statistics)
+            ]
+            return Dyads(self.weighted(place, changes), np.bincount(alike).astype(float))
+
+        pieces = [(place, codes) for place, free in enumerate(self.free) for codes in _pieces(free)]
+        self.penalties  # noqa: B018 (worked out before the threads ask for it)
+        return self._joined(on_cores(of_piece, pieces))
+
+    def _weights(
+        self, place: int, natural: Float[np.ndarray, " statistic"], dependence: float
+    ) -> walk.Weights:
+        taper = None
+        if penalty := self.penalties[place]:
+            num_terms = round_up(len(penalty.observed), STATISTIC_STEP)
+            loadings = padded(penalty.loadings[..., 0], num_terms, self.width)
+            centre = loadings @ self._observed_totals[place] - padded(penalty.observed[:, 0], num_terms)
+            taper = math.sqrt(dependence) * loadings, math.sqrt(dependence) * centre
+        return walk.Weights(padded(natural, self.width), taper)
+
+    def _pulled(self, place: int, state: int) -> walk.Ties:
+        """With no free tie, or with all there is room for. Those fill a clique among the first nodes."""
+        listed, first = self.observed[place].listed.copy(), int(self.sites[place].num_fixed)
+        room = (len(listed) - first) * (state != NONE)
+        last_end = np.maximum(*_ends(self.free[place]))
+        largest = np.searchsorted(np.bincount(last_end).cumsum(), room, side="right")
+        added = self.free[place][last_end < largest]
+        listed[first : first + len(added)] = added
+        return walk.Ties(listed, np.int32(first + len(added)))
+
+    def _calls(self, place: int, num_records: int, thin: int) -> Iterator[tuple[int, int, bool]]:
+        """A run as calls of bounded length: each one's records, their sweeps, and if they are kept."""
+        # The work of a call is that of one chain in a batch, and a walker is alone.
+        longest = math.ceil(WORK_PER_CALL * CPU_WIDTH / self.works[place])
+        if thin <= longest:
+            most = min(longest // max(thin, 1), MAX_RECORDS)
+            yield from ((min(most, num_records - done), thin, True) for done in range(0, num_records, most))
+        else:
+            for _, done in product(range(num_records), range(0, thin, longest)):
+                yield 1, min(longest, thin - done), done + longest >= thin
+
+    def run(
+        self,
+        coef: Coef,
+        rng: np.random.Generator,
+        num_records: int = 1,
+        thin: int = 1,
+        *,
+        previous: Run | None = None,
+        swap: bool = False,
+        pull: Int[np.ndarray, " chain"] | None = None,
+        dependence: Dependence = 1.0,
+        probes: Float[np.ndarray, " probe"] | None = None,
+    ) -> Run:
+        """Chains run one after another, so they never swap. Pooling their records does not need it."""
+        natural, strength = self._natural(coef, dependence), np.ones(len(coef)) * dependence
+        keys = list(product(range(len(self.free)), range(len(coef))))
+        weights = {
+            (place, chain): self._weights(place, natural[place, chain], strength[chain])
+            for place, chain in keys
+        }
+        pulled = {
+            (place, state): self._pulled(place, state)
+            for place, state in product(range(len(self.free)), {*(() if pull is None else pull)} - {-1})
+        }
+        rngs, observed = dict(zip(keys, rng.spawn(len(keys)), strict=True)), self._observed_totals
+
+        def one(key: tuple[int, int]) -> tuple[walk.Ties, np.ndarray]:
+            (place, chain), kept = key, []
+            ties = previous.chains[key] if previous else self.observed[place]
+            is_pulled = pull is not None and pull[chain] >= 0
+            if pull is not None and is_pulled:
+                ties = pulled[place, pull[chain]]
+            for count, sweeps, is_kept in self._calls(place, num_records, 0 if is_pulled else thin):
+                check_stop(), progress.check_time()
+                lengths = np.int32(count), np.int32(sweeps * self.blocks[place])
+                ties, records = self._call(walk.run, place, weights[key], ties, raw_keys(rngs[key]), *lengths)
+                kept.append(records[: count * is_kept] - observed[place])
+                progress.spend(count * sweeps * self.works[place])
+            return ties, np.concatenate(kept)[:, : len(self.kernel.statistics)]
+
+        ends, records = zip(*on_cores(one, keys), strict=True)
+        self.sweeps_run += num_records * thin * len(coef)
+        stacked = np.reshape(records, (len(self.free), len(coef), num_records, -1)).swapaxes(1, 2)
+        return self._run_of(coef, stacked, dict(zip(keys, ends, strict=True)))
+
+    def _ended(self, run: Run | None) -> list[list[Int[np.ndarray, " tie"]]]:
+        """Each transition's free ties in each chain, or else in the data."""
+
+        def free_ties(place: int, ties: walk.Ties) -> np.ndarray:
+            tails, heads = _ends(ties.listed[int(self.sites[place].num_fixed) : ties.count])
+            ends = (
+                (tails, heads) if self.cut.directed else (np.minimum(tails, heads), np.maximum(tails, heads))
+            )
+            return ends[0] * self.size + ends[1]
+
+        return [
+            [free_ties(place, run.chains[place, chain]) for chain in range(len(run.coef))]
+            if run
+            else [free_ties(place, ties)]
+            for place, ties in enumerate(self.observed)
+        ]
+
+    def state_counts(self, run: Run | None = None) -> Int[np.ndarray, "chain state"]:
+        ties = np.sum([list(map(len, own)) for own in self._ended(run)], axis=0)
+        return np.c_[self.num_free - ties, ties]
+
+    def distances(self, run: Run) -> Int[np.ndarray, "transition chain"]:
+        pairs = zip(self._ended(run), self._ended(None), strict=True)
+        return np.array([[len(np.setxor1d(ties, data)) for ties in own] for own, (data,) in pairs])
+
+
+def _pieces(codes: Int[np.ndarray, " dyad"]) -> list[Int[np.ndarray, " dyad"]]:
+    return [codes[start : start + DYADS_AT_A_TIME] for start in range(0, len(codes), DYADS_AT_A_TIME)]

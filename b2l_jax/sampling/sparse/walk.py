@@ -1,0 +1,200 @@
+"""A Metropolis-Hastings walk that adds or removes one tie at a time. It needs 64-bit floats.
+
+Half of the proposals remove a tie, as in the tie/no-tie sampler of Morris, Handcock and Hunter (2008). The
+others add one: anywhere, or between two neighbours of a node, where shared-partner terms put most ties.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, Float, Int, UInt
+
+from b2l_jax.runtime.seeds import as_key
+from b2l_jax.sampling.sparse.graph import (
+    Graph,
+    Index,
+    Structure,
+    Tables,
+    change,
+    get,
+    only_if,
+    put,
+    repeat,
+    toggled,
+)
+from b2l_jax.sampling.sweep import MAX_RECORDS
+
+# The proposals of one kernel call. Their random numbers are drawn together, which vectorises.
+BLOCK = 256
+# A dyad is one number: its tail, shifted by this, plus its head.
+NODE_BITS = 16
+# Of the proposals to add a tie, the share that close a path, where a term counts partners.
+CLOSING_SHARE = 0.5
+
+
+class Site(NamedTuple):
+    """Where a walk takes place: one transition's dyads."""
+
+    num_nodes: Index
+    kinds: Int[Array, " node*node"]  # of the free dyads, by their covariates; 0 for the others
+    covariates: Float[Array, "kind statistic"]
+    num_fixed: Index  # the ties that are not free, which come first in every list of ties
+
+
+class Ties(NamedTuple):
+    listed: Int[Array, " slot"]
+    count: Index
+
+
+class Weights(NamedTuple):
+    """One chain's model. A taper costs the squared length of `loadings @ totals - centre`."""
+
+    coef: Float[Array, " statistic"]
+    taper: tuple[Float[Array, "term statistic"], Float[Array, " term"]] | None
+
+
+class Walker(NamedTuple):
+    graph: Graph
+    ties: Ties
+    totals: Float[Array, " statistic"]  # less those of the empty network, and the fixed ties' covariates
+
+
+def _one_kernel(function: Callable[..., Any], *args: Any) -> Any:
+    """Have XLA compile a call into a single kernel. Its own loops would dispatch each operation apart."""
+    first, *others = jax.tree.leaves(result := jax.jit(function)(*args))
+    marked = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.structure(result).unflatten([marked, *others])
+
+
+def _ends(dyad: Index) -> tuple[Index, Index]:
+    return dyad >> NODE_BITS, dyad & (2**NODE_BITS - 1)
+
+
+def _pick(bits: UInt[Array, ""], count: Index) -> Index:
+    return ((bits.astype(jnp.uint64) * count.astype(jnp.uint64)) >> 32).astype(jnp.int32)
+
+
+def _proposal(structure: Structure, site: Site, walker: Walker, bits: UInt[Array, "5"]) -> tuple[Index, ...]:
+    """The ends of a dyad, whether to remove it, and if so its slot."""
+    graph, ties = walker.graph, walker.ties
+    removes = (bits[0] & 1) == 1
+    first = lax.select(removes, site.num_fixed, jnp.int32(0))
+    slot = first + _pick(bits[1], ties.count - first)
+    tail, head = _ends(get(ties.listed, slot))
+    i, j = (_pick(bits[at], site.num_nodes) for at in (2, 3))
+    if structure.paths:
+        closes = (bits[0] >> 2) < int(CLOSING_SHARE * 2**30)
+        # An end of a random tie, and two of its neighbours.
+        middle = lax.select((bits[0] & 2) == 0, tail, head)
+        count = get(graph.num_neighbours, middle)
+        a, b = (get(graph.neighbours, graph.at(middle, _pick(bits[at], count))) for at in (2, 3))
+        i, j = lax.select(closes, a, i), lax.select(closes, lax.select(ties.count > 0, b, a), j)
+    # With no free tie to remove, the proposal is a loop, which is never free.
+    head = lax.select(slot < ties.count, head, tail)
+    return lax.select(removes, tail, i), lax.select(removes, head, j), removes, slot
+
+
+def _chance_of_adding(structure: Structure, site: Site, closure: Array, num_ties: Index) -> Array:
+    """That of proposing one given tie, in a network of `num_ties` others."""
+    chance = 1 / site.num_nodes.astype(float) ** 2
+    if structure.paths:
+        chance = (1 - CLOSING_SHARE) * chance + CLOSING_SHARE * closure / (2 * jnp.maximum(num_ties, 1))
+    return chance if structure.directed else 2 * chance
+
+
+def _step(
+    structure: Structure, tables: Tables, site: Site, weights: Weights, walker: Walker, bits: UInt[Array, "5"]
+) -> Walker:
+    i, j, removes, slot = _proposal(structure, site, walker, bits)
+    kind, step = get(site.kinds, walker.graph.at(i, j)), 1 - 2 * removes.astype(jnp.int32)
+    has_room = walker.ties.count < len(walker.ties.listed)
+    is_possible = (kind > 0) & (removes | has_room & (get(walker.graph.tied, walker.graph.at(i, j)) == 0))
+
+    def attempt(walker: Walker) -> Walker:
+        graph, (_, count), totals = walker
+        found = change(structure, tables, graph, i, j)
+        moved = step * (found.statistics + get(site.covariates, kind))
+        log_ratio = (weights.coef * moved).sum()
+        if weights.taper is not None:
+            loadings, centre = weights.taper
+            excess, shift = (loadings * totals[None]).sum(1) - centre, (loadings * moved[None]).sum(1)
+            log_ratio -= (shift * (2 * excess + shift)).sum()
+        others = count - removes
+        # The chance of proposing to add the tie, over that of proposing to remove it again.
+        odds = _chance_of_adding(structure, site, found.closure, others) * (others + 1 - site.num_fixed)
+        uniform = (bits[4] + 0.5) * 2.0**-32
+
+        def accept(walker: Walker) -> Walker:
+            entry = lax.select(removes, get(walker.ties.listed, count - 1), (i << NODE_BITS) + j)
+            ties = Ties(put(walker.ties.listed, lax.select(removes, slot, count), entry), count + step)
+            return Walker(
+                toggled(structure, walker.graph, i, j, step, found.partners), ties, walker.totals + moved
+            )
+
+        return only_if(uniform < jnp.exp(log_ratio) * lax.select(removes, odds, 1 / odds), accept, walker)
+
+    return only_if(is_possible, attempt, walker)
+
+
+def _loaded(structure: Structure, tables: Tables, site: Site, ties: Ties, size: int) -> Walker:
+    """The network of these ties, built by adding them in turn."""
+
+    def add(slot: Index, carry: tuple[Graph, Array]) -> tuple[Graph, Array]:
+        (graph, totals), (i, j) = carry, _ends(get(ties.listed, slot))
+        found = change(structure, tables, graph, i, j)
+        totals += found.statistics + get(site.covariates, get(site.kinds, graph.at(i, j)))
+        return toggled(structure, graph, i, j, jnp.int32(1), found.partners), totals
+
+    start = Graph.empty(structure, size), jnp.zeros_like(tables.mutual)
+    graph, totals = _one_kernel(partial(repeat, ties.count, add), start)
+    return Walker(graph, ties, totals)
+
+
+def run(
+    structure: Structure,
+    size: int,
+    tables: Tables,
+    site: Site,
+    weights: Weights,
+    ties: Ties,
+    seed: UInt[Array, "2"],
+    num_records: Index,
+    blocks_per_record: Index,
+) -> tuple[Ties, Float[Array, "record statistic"]]:
+    """One chain's ties after a run, and its totals along the way."""
+
+    def block(bits: UInt[Array, "proposal 5"], walker: Walker) -> Walker:
+        def step(number: Index, walker: Walker) -> Walker:
+            own = lax.dynamic_index_in_dim(bits, number, 0, False, allow_negative_indices=False)
+            return _step(structure, tables, site, weights, walker, own)
+
+        return repeat(BLOCK, step, walker)
+
+    def record(number: Index, carry: tuple[Walker, Array]) -> tuple[Walker, Array]:
+        def advance(turn: Index, walker: Walker) -> Walker:
+            key = jax.random.fold_in(as_key(seed), number * blocks_per_record + turn)
+            return _one_kernel(block, jax.random.bits(key, (BLOCK, 5), jnp.uint32), walker)
+
+        walker = repeat(blocks_per_record, advance, carry[0])
+        return walker, put(carry[1], number, walker.totals)
+
+    start = _loaded(structure, tables, site, ties, size), jnp.zeros((MAX_RECORDS, len(weights.coef)))
+    walker, records = repeat(num_records, record, start)
+    return walker.ties, records
+
+
+def observe(
+    structure: Structure, size: int, tables: Tables, site: Site, ties: Ties, asked: Int[Array, " dyad"]
+) -> tuple[Float[Array, " statistic"], Float[Array, "dyad statistic"]]:
+    """The totals of these ties, and what a tie at each of the dyads `asked` adds to the dependent ones."""
+    graph, _, totals = _loaded(structure, tables, site, ties, size)
+
+    def note(place: Index, changes: Array) -> Array:
+        return put(changes, place, change(structure, tables, graph, *_ends(get(asked, place))).statistics)
+
+    return totals, _one_kernel(partial(repeat, len(asked), note), jnp.zeros((len(asked), len(totals))))
