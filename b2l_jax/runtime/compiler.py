@@ -7,13 +7,14 @@ import platform
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache
+from functools import cache, lru_cache, wraps
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from b2l_jax.runtime import cache as disk
 from b2l_jax.runtime import devices
@@ -21,12 +22,18 @@ from b2l_jax.runtime import devices
 PACKAGE = Path(__file__).parents[1]
 # The first splits each small operation over threads. The second hands sums to a library, whose calls keep
 # a loop from becoming one kernel: NUTS then takes twice as long.
-SKIPPED_PASSES = ["cpu-parallel-task-assigner", "dot-library-rewriter"]
+SPLITTING_PASSES = ("cpu-parallel-task-assigner", "dot-library-rewriter")
+SKIPPED_PASSES = [*SPLITTING_PASSES]
 if jax.__version_info__[:2] == (0, 10):
     # There one pass drops barriers before they can stop a fusion, and another aborts on one that is kept.
     SKIPPED_PASSES += ["cse_barrier_expander", "small-while-loop-hoisting"]
 # The width lets XLA use AVX-512 if it is present.
 CPU_OPTIONS = {"xla_disable_hlo_passes": ",".join(SKIPPED_PASSES), "xla_cpu_prefer_vector_width": 512}
+# Fusion moves a read of an array past a write to it, which then costs a copy of the whole array. The others
+# would cut a kernel into pieces again.
+SCALAR_OPTIONS = {
+    "xla_disable_hlo_passes": ",".join(["fusion", "small-while-loop-hoisting", *SPLITTING_PASSES])
+}
 # A fit uses up to three functions for each formula. The bound frees the programs of models long gone.
 MAX_FUNCTIONS = 128
 # JAX's settings that change what a function is traced to.
@@ -124,7 +131,10 @@ class Compiled:
         portable = not others and "callback" not in content
         program = (_programs.get(key) or disk.load(key, device)) if portable else None
         if program is None:
-            program = _compile(lowered or jax.jit(flat).lower(*leaves))
+            program = _compile(
+                lowered or jax.jit(flat).lower(*leaves),
+                getattr(self._function, "options", compiler_options()),
+            )
             if portable:
                 disk.store(key, program)
         if portable:
@@ -132,9 +142,9 @@ class Compiled:
         return program
 
 
-def _compile(lowered: Any) -> Any:
+def _compile(lowered: Any, options: dict[str, Any]) -> Any:
     try:
-        return lowered.compile(compiler_options() or None)
+        return lowered.compile(options or None)
     except jax.errors.JaxRuntimeError as error:
         if "option" not in str(error):
             raise
@@ -144,3 +154,20 @@ def _compile(lowered: Any) -> Any:
 @lru_cache(MAX_FUNCTIONS)
 def compiled(function: Callable[..., Any], *static: Any) -> Compiled:
     return Compiled(function, static)
+
+
+def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Have `compiled` make a single CPU kernel of scalar code, whose first two arguments are static.
+
+    XLA would otherwise dispatch each operation of a loop apart, at a hundred times its cost.
+    """
+
+    @wraps(function)
+    def marked(*args: Any) -> Any:
+        (first, *others), structure = jax.tree.flatten(jax.jit(function, static_argnums=(0, 1))(*args))
+        return structure.unflatten(
+            [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *others]
+        )
+
+    marked.options = SCALAR_OPTIONS  # type: ignore[attr-defined]
+    return marked

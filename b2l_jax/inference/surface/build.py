@@ -27,6 +27,8 @@ MAX_WORK, MAX_SWEEPS = 3 * 10**11, 8192
 SHORT_RUN, MOVES_AT_A_LENGTH, MAX_MOVES = 16, 4, 12
 # Once the replicas have mixed, they are placed again at most so often.
 MAX_LATE_MOVES = 4
+# Two doublings halve an error that is noise. If they leave over this share of it, the chains are stuck apart.
+LEAST_GAIN = 0.9
 # Replicas fit a posterior if the gap is under 1, and well enough to stay where they are if it is under this.
 CLOSE_GAP = 0.7
 # A gap of 1 is a posterior twice as wide as the replicas, which leaves its tails unseen, or four times as
@@ -34,7 +36,7 @@ CLOSE_GAP = 0.7
 WIDER_WEIGHT, NARROWER_WEIGHT = 1.5, 0.7
 # Where the mode lies past the records, a normal around the replicas holds it back. These multiples of their
 # covariance are tried in turn.
-REACHES = (64.0, 16.0, 4.0, 1.0, 0.25, 0.05)
+HOLDS = (64.0, 16.0, 4.0, 1.0, 0.25, 0.05)
 # Past the records a surface has no curvature, so a guess's variance may grow only by this factor in a move.
 MAX_GROWTH = 4
 # A burn-in goes on only if the work left also pays for the recording after it, which is this much longer.
@@ -120,8 +122,8 @@ def _read(replicas: Replicas, rng: np.random.Generator) -> SimulatedPosterior:
         if weighted.ess > NUM_PROBES and unsupported(pools, slices, points) < 1 / 2:
             return SimulatedPosterior(pools, posterior, weighted, _gap(placed, weighted.moments))
     else:
-        for reach in REACHES:
-            found = posterior.laplace(placed.mean, Normal(placed.mean, reach * placed.cov))
+        for hold in HOLDS:
+            found = posterior.laplace(placed.mean, Normal(placed.mean, hold * placed.cov))
             if is_supported(found):
                 break
     width = np.linalg.inv(posterior.derivatives(found.mean, Normal(found.mean, MAX_GROWTH * placed.cov))[2])
@@ -174,6 +176,16 @@ def _moved(replicas: Replicas, weighted: Weighted, burn_in: int, rng: np.random.
     return moved
 
 
+def _is_futile(block: Block, length: int, errors: list[float]) -> bool:
+    """Whether longer runs are no use: the error has stopped falling, or the work left cannot make it usable."""
+    has_stalled = len(errors) > 2 and errors[-1] > LEAST_GAIN * errors[-3]
+    # An error is itself uncertain, so this gives up only where half the length needed is out of reach.
+    needed = length * (errors[-1] / USABLE_ERROR) ** 2
+    return (has_stalled and errors[-1] > TOLERANCE) or (
+        needed > length and not _affordable(block, int(needed / 2))
+    )
+
+
 def refine(
     block: Block, rough: SimulatedPosterior, rng: np.random.Generator, keep: Keep = _ignore
 ) -> SimulatedPosterior:
@@ -181,22 +193,25 @@ def refine(
     if not block.simulated or not rough.settled:
         return rough
     replicas, burn_in, mixed = _burnt_in(block, rough.weighted, rng)
+    if not mixed:  # Records from chains that still drift could not be trusted, however many.
+        return replace(_read(replicas, rng), mixed=False, burn_in=burn_in)
     length = max(2 * burn_in, FIRST_RECORDS)
     _plan(block, "recording", length)
     replicas.record(length)
-    moves_left = MAX_LATE_MOVES
+    moves_left, errors = MAX_LATE_MOVES, []
     while True:
-        current = replace(_read(replicas, rng), mixed=mixed, burn_in=burn_in)
+        current = replace(_read(replicas, rng), burn_in=burn_in)
         if current.settled:
             error = current.measured(rng)
             current = replace(current, accuracy=error)
-            if error.within(TOLERANCE):
+            errors.append(error.worst)
+            if error.within(TOLERANCE) or _is_futile(block, replicas.length, errors):
                 return current
             # The error falls as the root of the length.
-            _plan(block, "recording", replicas.length * max((error.mean_error.max() / TOLERANCE) ** 2 - 1, 1))
+            _plan(block, "recording", replicas.length * max((error.worst / TOLERANCE) ** 2 - 1, 1))
         keep(current)
         is_stuck = not (current.settled or moves_left)
-        if is_stuck or not mixed or not _affordable(block, 2 * replicas.length):
+        if is_stuck or not _affordable(block, 2 * replicas.length):
             return current
         if current.gap < CLOSE_GAP or not moves_left:
             replicas.double()

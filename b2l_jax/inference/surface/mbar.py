@@ -79,9 +79,9 @@ class Pool:
     records: Float[np.ndarray, "transition record replica feature"]
     curve: Curve | None = None  # without one, the features are the terms
 
-    @property
-    def _offsets(self) -> Float[np.ndarray, "replica feature"]:
-        points = np.r_[self.replicas, self.replicas.mean(0)[None]]
+    def steps_to(self, points: Points) -> Float[np.ndarray, "point feature"]:
+        """From the replicas' centre, in the coefficients of the features."""
+        points = np.r_[points, self.replicas.mean(0)[None]]
         natural = self.curve.natural(points) if self.curve else points
         return natural[:-1] - natural[-1]
 
@@ -90,7 +90,7 @@ class Pool:
         num_transitions, num_records, num_replicas, size = self.records.shape
         centre = self.replicas.mean(0)
         differences = np.ascontiguousarray(self.records.reshape(num_transitions, -1, size).mT, np.float32)
-        counts, offsets = np.full(num_replicas, float(num_records)), self._offsets
+        counts, offsets = np.full(num_replicas, float(num_records)), self.steps_to(self.replicas)
         solved = [
             _log_weights(offsets.astype(np.float32) @ own, counts, _first_guess(offsets, own, len(centre)))
             for own in differences
@@ -111,7 +111,7 @@ class Pool:
         half = np.tile(np.arange(num_replicas) * HALVES // num_replicas, num_records)
         stretch = np.repeat(np.arange(num_records) * STRETCHES // num_records, num_replicas)
         kept = [half * STRETCHES + stretch != block for block in range(BLOCKS)] + [half == 0, half == 1]
-        offsets = self._offsets.astype(np.float32)
+        offsets = self.steps_to(self.replicas).astype(np.float32)
         ratios = np.zeros((*surface.log_weights.shape, 1 + len(kept)), np.float32)
         ratios[..., 0] = 1
         for ratio, own, whole, log_norm in zip(
@@ -133,7 +133,11 @@ class Pool:
         surface, values = self.surface, []
         for piece in surface.pieces(points):
             weights, top = relative_weights(surface.exponents(piece))
-            values.append(-(np.log(weights @ self._ratios).astype(float) + top[..., None]).sum(0))
+            values.append(
+                -np.tensordot(
+                    surface.counts, np.log(weights @ self._ratios) + top[..., None].astype(float), 1
+                )
+            )
         return np.concatenate(values)
 
     def support(self, points: Points) -> Float[np.ndarray, " point"]:

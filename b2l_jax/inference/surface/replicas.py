@@ -7,6 +7,7 @@ from b2l_jax.inference.checks.mixing import BURNT_IN, Records, memory
 from b2l_jax.inference.posterior import Posterior
 from b2l_jax.inference.surface.importance import Weighted
 from b2l_jax.inference.surface.mbar import HALVES, Pool
+from b2l_jax.inference.surface.parts import PoolOfParts, reach_of
 from b2l_jax.runtime import devices
 from b2l_jax.sampling.curve import PROBED_DECAYS, Curve
 from b2l_jax.sampling.simulator import Run
@@ -33,6 +34,11 @@ class Replicas:
         points = guess.resample(num_replicas(), rng)
         centre, spread = points.mean(0), SPREAD if block.prior.size <= FEW_TERMS else 1.0
         self.points = block.split(block.prior.with_valid_decays(centre + (points - centre) * spread))
+        self.reaches = {name: reach_of(block, name) for name in block.simulated}
+        for name, reach in self.reaches.items():
+            if reach < 1:  # The replicas move in, and scouts follow them in the list.
+                own, scouts = self.points[name], block.split(guess.resample(num_replicas(), rng))[name]
+                self.points[name] = np.r_[own.mean(0) + reach * (own - own.mean(0)), scouts]
         self.runs: dict[str, Run] = dict(earlier.runs) if earlier else {}
         self.records: dict[str, Records] = {}
         self.num_records, self.thin = 0, 1
@@ -51,8 +57,9 @@ class Replicas:
         for name, sampler in self.block.simulated.items():
             curve, previous = self.curves.get(name), self.runs.get(name)
             probes = PROBED_DECAYS if curve else None
+            swaps = swap and self.reaches[name] == 1  # A scout's records must be its own.
             run = sampler.run(
-                self.points[name], self.rng, num_records, thin, previous=previous, swap=swap, probes=probes
+                self.points[name], self.rng, num_records, thin, previous=previous, swap=swaps, probes=probes
             )
             self.runs[name] = run
             records[name] = (
@@ -84,10 +91,26 @@ class Replicas:
         }
         self.num_records *= 2 // step
 
+    def _pool(self, name: str) -> Pool:
+        points, records, count, at = (
+            self.points[name],
+            self.records[name],
+            num_replicas(),
+            self.block.prior.slices[name],
+        )
+        if self.reaches[name] == 1:
+            return Pool(points, records, self.curves.get(name))
+        return PoolOfParts(
+            points[:count],
+            records[:, :, :count],
+            self.curves.get(name),
+            reach=self.reaches[name],
+            scouts=points[count:],
+            scouted=records[:, :, count:].mean(1).sum(0),
+            cov=self.placed.cov[at, at],
+        )
+
     def pooled(self) -> tuple[dict[str, Pool], Posterior]:
-        pools = {
-            name: Pool(self.points[name], records, self.curves.get(name))
-            for name, records in self.records.items()
-        }
+        pools = {name: self._pool(name) for name in self.records}
         parts = {**self.block.pseudo.parts, **{name: pool.surface for name, pool in pools.items()}}
         return pools, Posterior(self.block.prior, parts)

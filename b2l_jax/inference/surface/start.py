@@ -7,6 +7,7 @@ import numpy as np
 
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.posterior import Normal, Posterior
+from b2l_jax.runtime.sizes import round_up
 from b2l_jax.sampling.simulator import NUM_PROBES
 
 # The runs' lengths. The guess is final once it holds still at one of the longer ones.
@@ -20,6 +21,8 @@ DAMPING = 0.8
 STRIDE, STRIDE_PER_DYAD = 3, 0.1
 # A guess holds still if its step is under this many sds, beyond twice the runs' own noise.
 STILL = 0.5
+# With fewer runs than these for each term, some direction's variance is far off.
+RUNS_PER_TERM = 4
 
 
 def newton_step(
@@ -49,10 +52,11 @@ def newton_step(
 
 def starting_guess(block: Block, rng: np.random.Generator) -> Normal:
     """Converge at each length, and lengthen the runs for as long as that moves the answer."""
-    guess, close = block.pseudo_fit, STILL + 2 * np.sqrt(block.prior.size / NUM_PROBES)
+    count = round_up(RUNS_PER_TERM * block.prior.size, NUM_PROBES)
+    guess, close = block.pseudo_fit, STILL + 2 * np.sqrt(block.prior.size / count)
     for length in LENGTHS:
         for attempt in range(STEPS_AT_A_LENGTH):
-            guess, distance = newton_step(block, guess, length, NUM_PROBES, rng)
+            guess, distance = newton_step(block, guess, length, count, rng)
             if distance < close and attempt == 0 and length >= LONG_ENOUGH:
                 return guess
             if distance < close:

@@ -2,6 +2,8 @@
 
 Everything here runs inside one compiled kernel, which has loops and slices but no gather or scatter. So
 arrays are flat and are read one element at a time, and a loop of one turn or none stands for a branch.
+XLA copies an array unless every read of it provably comes before a write, so the order of the steps
+here matters. A test counts the copies.
 """
 
 from collections.abc import Callable
@@ -31,7 +33,7 @@ class Structure:
 
 
 class Graph(NamedTuple):
-    """Matrices are flat, and symmetric if the ties are undirected."""
+    """Matrices are flat. With undirected ties `tied` is symmetric, and `partners` uses its upper triangle."""
 
     tied: Int[Array, " node*node"]
     partners: tuple[Int[Array, " node*node"], ...]  # by path, and right only where there is a tie
@@ -103,6 +105,10 @@ def _over_common(
     return repeat(get(graph.num_neighbours, own), visit, start)
 
 
+def _cell(structure: Structure, graph: Graph, a: Index, b: Index) -> Index:
+    return graph.at(a, b) if structure.directed else graph.at(jnp.minimum(a, b), jnp.maximum(a, b))
+
+
 def _all_tied(graph: Graph, nodes: dict[str, Index], arcs: list[str]) -> Index:
     return reduce(mul, [get(graph.tied, graph.at(nodes[a], nodes[b])) for a, b in arcs if a + b != "ij"])
 
@@ -148,7 +154,9 @@ def change(structure: Structure, tables: Tables, graph: Graph, i: Index, j: Inde
             arcs = [arc for side in path.arcs("ij", structure.directed) for arc in side]
             counts.append(own + (_all_tied(graph, nodes, arcs) if structure.directed else 1))
             for (a, b), gains in _gaining(structure, graph, path, nodes):
-                total += gains * get(steps, get(stored, graph.at(nodes[a], nodes[b])) - present)
+                total += gains * get(
+                    steps, get(stored, _cell(structure, graph, nodes[a], nodes[b])) - present
+                )
         ties = get(graph.sent, nodes["k"]) + get(graph.received, nodes["k"])
         return Change(
             total,
@@ -159,11 +167,6 @@ def change(structure: Structure, tables: Tables, graph: Graph, i: Index, j: Inde
     found = _over_common(structure, graph, i, j, add_partner, found)
     own = [get(totals, count) for totals, count in zip(tables.partner_totals, found.partners, strict=True)]
     return found._replace(statistics=sum(own, found.statistics))
-
-
-def _both_ways(structure: Structure, graph: Graph, array: Array, a: Index, b: Index, value: Index) -> Array:
-    array = put(array, graph.at(a, b), value)
-    return array if structure.directed else put(array, graph.at(b, a), value)
 
 
 def _relisted(graph: Graph, a: Index, b: Index, step: Index) -> Graph:
@@ -181,34 +184,40 @@ def _relisted(graph: Graph, a: Index, b: Index, step: Index) -> Graph:
     )
 
 
+def _recounted(
+    structure: Structure, graph: Graph, i: Index, j: Index, step: Index, own: tuple[Index, ...]
+) -> Graph:
+    def recount(nodes: dict[str, Index], partners: tuple[Array, ...]) -> tuple[Array, ...]:
+        counted = []
+        for path, stored in zip(structure.paths, partners, strict=True):
+            for (a, b), gains in _gaining(structure, graph, path, nodes):
+                cell = _cell(structure, graph, nodes[a], nodes[b])
+                stored = put(stored, cell, get(stored, cell) + gains * step)
+            counted.append(stored)
+        return tuple(counted)
+
+    pairs = zip(_over_common(structure, graph, i, j, recount, graph.partners), own, strict=True)
+    return graph._replace(
+        partners=tuple(put(stored, _cell(structure, graph, i, j), count) for stored, count in pairs)
+    )
+
+
 def toggled(
     structure: Structure, graph: Graph, i: Index, j: Index, step: Index, own: tuple[Index, ...]
 ) -> Graph:
     """With the tie from i to j added or removed, for a `step` of 1 or -1. It has `own` partners."""
 
-    def recount(nodes: dict[str, Index], partners: tuple[Array, ...]) -> tuple[Array, ...]:
-        counted = []
-        for path, stored in zip(structure.paths, partners, strict=True):
-            for (a, b), gains in _gaining(structure, graph, path, nodes):
-                count = get(stored, graph.at(nodes[a], nodes[b])) + gains * step
-                stored = _both_ways(structure, graph, stored, nodes[a], nodes[b], count)
-            counted.append(stored)
-        return tuple(counted)
-
     def relist(end: Index, graph: Graph) -> Graph:
         return _relisted(graph, lax.select(end == 0, i, j), lax.select(end == 0, j, i), step)
 
-    if structure.paths:
-        partners = _over_common(structure, graph, i, j, recount, graph.partners)
-        partners = tuple(
-            _both_ways(structure, graph, stored, i, j, count)
-            for stored, count in zip(partners, own, strict=True)
-        )
-        # A tie the other way keeps the two neighbours.
-        is_returned = get(graph.tied, graph.at(j, i)) if structure.directed else 0
-        graph = repeat(2 * (1 - is_returned), relist, graph._replace(partners=partners))
-    return graph._replace(
-        tied=_both_ways(structure, graph, graph.tied, i, j, (step > 0).astype(jnp.int32)),
+    tied = put(graph.tied, graph.at(i, j), step > 0)
+    graph = graph._replace(
+        tied=tied if structure.directed else put(tied, graph.at(j, i), step > 0),
         sent=put(graph.sent, i, get(graph.sent, i) + step),
         received=put(graph.received, j, get(graph.received, j) + step),
     )
+    if not structure.paths:
+        return graph
+    # A tie the other way keeps the two neighbours.
+    is_returned = get(graph.tied, graph.at(j, i)) if structure.directed else 0
+    return _recounted(structure, repeat(2 * (1 - is_returned), relist, graph), i, j, step, own)

@@ -15,7 +15,6 @@ from b2l_jax.network import NONE, Path, Star
 from b2l_jax.runtime import progress
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.devices import CPU_WIDTH
-from b2l_jax.runtime.seeds import raw_keys
 from b2l_jax.runtime.sizes import on_grid, padded, round_up
 from b2l_jax.runtime.threads import check_stop, on_cores
 from b2l_jax.sampling.loglik import Dyads, distinct_rows
@@ -29,6 +28,8 @@ from b2l_jax.terms.statistics import Degrees, Dyadic, Partners, Reciprocity, Sta
 # A sweep of the walk is so many proposals for each free tie of the data. About a quarter are accepted, so
 # it renews the ties about as far as one Gibbs sweep does.
 PROPOSALS_PER_TIE = 8
+# A transition with few ties in the data may have more in the model.
+LEAST_PROPOSALS = 256
 # In the units of `Simulator.work`: a proposal, and each neighbour that it looks at.
 PROPOSAL_WORK, NEIGHBOUR_WORK = 100, 15
 # A chain has room for every free dyad up to this number. Beyond, it has room for the data's free ties this
@@ -67,9 +68,9 @@ def _ends(codes: Int[np.ndarray, " dyad"]) -> tuple[np.ndarray, np.ndarray]:
     return np.divmod(codes, 2**walk.NODE_BITS)
 
 
-def _blocks_per_sweep(cut: Cut, transition: Transition) -> int:
+def _steps_per_sweep(cut: Cut, transition: Transition) -> int:
     num_ties = np.count_nonzero(transition.observed & transition.free) // (1 if cut.directed else 2)
-    return round_up(PROPOSALS_PER_TIE * num_ties, walk.BLOCK) // walk.BLOCK
+    return max(PROPOSALS_PER_TIE * num_ties, LEAST_PROPOSALS)
 
 
 def work_of(cut: Cut, transition: Transition) -> int:
@@ -77,9 +78,7 @@ def work_of(cut: Cut, transition: Transition) -> int:
     tails, heads = np.nonzero(transition.observed[0])
     degrees = np.bincount(np.r_[tails, heads]) / (1 if cut.directed else 2)
     neighbours = np.minimum(degrees[tails], degrees[heads]).sum() / max(len(tails), 1)
-    return int(
-        _blocks_per_sweep(cut, transition) * walk.BLOCK * (PROPOSAL_WORK + NEIGHBOUR_WORK * neighbours)
-    )
+    return int(_steps_per_sweep(cut, transition) * (PROPOSAL_WORK + NEIGHBOUR_WORK * neighbours))
 
 
 class SparseSampler(Simulator):
@@ -98,7 +97,7 @@ class SparseSampler(Simulator):
         self.size = on_grid(max(len(transition.nodes) for transition in cut.transitions))
         self.width = round_up(len(statistics), STATISTIC_STEP)
         self.free = [_codes(_once(transition.free[0], cut.directed)) for transition in cut.transitions]
-        self.blocks = [_blocks_per_sweep(cut, transition) for transition in cut.transitions]
+        self.steps = [_steps_per_sweep(cut, transition) for transition in cut.transitions]
         self.works = [work_of(cut, transition) for transition in cut.transitions]
         self.observed, self.sites = self._lay_out()
 
@@ -292,8 +291,10 @@ class SparseSampler(Simulator):
                 ties = pulled[place, pull[chain]]
             for count, sweeps, is_kept in self._calls(place, num_records, 0 if is_pulled else thin):
                 check_stop(), progress.check_time()
-                lengths = np.int32(count), np.int32(sweeps * self.blocks[place])
-                ties, records = self._call(walk.run, place, weights[key], ties, raw_keys(rngs[key]), *lengths)
+                lengths = np.int32(count), np.int32(sweeps * self.steps[place])
+                ties, records = self._call(
+                    walk.run, place, weights[key], ties, rngs[key].integers(2**64, dtype=np.uint64), *lengths
+                )
                 kept.append(records[: count * is_kept] - observed[place])
                 progress.spend(count * sweeps * self.works[place])
             return ties, np.concatenate(kept)[:, : len(self.kernel.statistics)]

@@ -4,17 +4,15 @@ Half of the proposals remove a tie, as in the tie/no-tie sampler of Morris, Hand
 others add one: anywhere, or between two neighbours of a node, where shared-partner terms put most ties.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float, Int, UInt
 
-from b2l_jax.runtime.seeds import as_key
+from b2l_jax.runtime.compiler import one_kernel
 from b2l_jax.sampling.sparse.graph import (
     Graph,
     Index,
@@ -29,8 +27,11 @@ from b2l_jax.sampling.sparse.graph import (
 )
 from b2l_jax.sampling.sweep import MAX_RECORDS
 
-# The proposals of one kernel call. Their random numbers are drawn together, which vectorises.
-BLOCK = 256
+# SplitMix64 (Steele, Lea and Flood 2014): its increment, and the shifts and factors that mix a counter.
+# JAX's own generator is built for long vectors, and would be most of a step.
+INCREMENT, MIXERS, LAST_SHIFT = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)), 31
+# A step takes five words of 32 bits: the kind of move, a tie, two nodes, and the decision.
+DRAWS_PER_STEP = 3
 # A dyad is one number: its tail, shifted by this, plus its head.
 NODE_BITS = 16
 # Of the proposals to add a tie, the share that close a path, where a term counts partners.
@@ -64,22 +65,28 @@ class Walker(NamedTuple):
     totals: Float[Array, " statistic"]  # less those of the empty network, and the fixed ties' covariates
 
 
-def _one_kernel(function: Callable[..., Any], *args: Any) -> Any:
-    """Have XLA compile a call into a single kernel. Its own loops would dispatch each operation apart."""
-    first, *others = jax.tree.leaves(result := jax.jit(function)(*args))
-    marked = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.structure(result).unflatten([marked, *others])
-
-
 def _ends(dyad: Index) -> tuple[Index, Index]:
     return dyad >> NODE_BITS, dyad & (2**NODE_BITS - 1)
+
+
+def _random_words(counter: UInt[Array, ""]) -> list[UInt[Array, ""]]:
+    words = []
+    for draw in range(DRAWS_PER_STEP):
+        mixed = (counter + draw) * jnp.uint64(INCREMENT)
+        for shift, factor in MIXERS:
+            mixed = (mixed ^ (mixed >> shift)) * jnp.uint64(factor)
+        mixed ^= mixed >> LAST_SHIFT
+        words += [mixed.astype(jnp.uint32), (mixed >> 32).astype(jnp.uint32)]
+    return words
 
 
 def _pick(bits: UInt[Array, ""], count: Index) -> Index:
     return ((bits.astype(jnp.uint64) * count.astype(jnp.uint64)) >> 32).astype(jnp.int32)
 
 
-def _proposal(structure: Structure, site: Site, walker: Walker, bits: UInt[Array, "5"]) -> tuple[Index, ...]:
+def _proposal(
+    structure: Structure, site: Site, walker: Walker, bits: Sequence[UInt[Array, ""]]
+) -> tuple[Index, ...]:
     """The ends of a dyad, whether to remove it, and if so its slot."""
     graph, ties = walker.graph, walker.ties
     removes = (bits[0] & 1) == 1
@@ -108,7 +115,12 @@ def _chance_of_adding(structure: Structure, site: Site, closure: Array, num_ties
 
 
 def _step(
-    structure: Structure, tables: Tables, site: Site, weights: Weights, walker: Walker, bits: UInt[Array, "5"]
+    structure: Structure,
+    tables: Tables,
+    site: Site,
+    weights: Weights,
+    walker: Walker,
+    bits: Sequence[UInt[Array, ""]],
 ) -> Walker:
     i, j, removes, slot = _proposal(structure, site, walker, bits)
     kind, step = get(site.kinds, walker.graph.at(i, j)), 1 - 2 * removes.astype(jnp.int32)
@@ -148,13 +160,16 @@ def _loaded(structure: Structure, tables: Tables, site: Site, ties: Ties, size: 
         (graph, totals), (i, j) = carry, _ends(get(ties.listed, slot))
         found = change(structure, tables, graph, i, j)
         totals += found.statistics + get(site.covariates, get(site.kinds, graph.at(i, j)))
-        return toggled(structure, graph, i, j, jnp.int32(1), found.partners), totals
+        # Always, but only after the totals have been read from the graph.
+        add_tie = partial(toggled, structure, i=i, j=j, step=jnp.int32(1), own=found.partners)
+        return only_if(totals.sum() + sum(found.partners) > -jnp.inf, add_tie, graph), totals
 
     start = Graph.empty(structure, size), jnp.zeros_like(tables.mutual)
-    graph, totals = _one_kernel(partial(repeat, ties.count, add), start)
+    graph, totals = repeat(ties.count, add, start)
     return Walker(graph, ties, totals)
 
 
+@one_kernel
 def run(
     structure: Structure,
     size: int,
@@ -162,25 +177,18 @@ def run(
     site: Site,
     weights: Weights,
     ties: Ties,
-    seed: UInt[Array, "2"],
+    seed: UInt[Array, ""],
     num_records: Index,
-    blocks_per_record: Index,
+    steps_per_record: Index,
 ) -> tuple[Ties, Float[Array, "record statistic"]]:
     """One chain's ties after a run, and its totals along the way."""
 
-    def block(bits: UInt[Array, "proposal 5"], walker: Walker) -> Walker:
-        def step(number: Index, walker: Walker) -> Walker:
-            own = lax.dynamic_index_in_dim(bits, number, 0, False, allow_negative_indices=False)
-            return _step(structure, tables, site, weights, walker, own)
-
-        return repeat(BLOCK, step, walker)
-
     def record(number: Index, carry: tuple[Walker, Array]) -> tuple[Walker, Array]:
-        def advance(turn: Index, walker: Walker) -> Walker:
-            key = jax.random.fold_in(as_key(seed), number * blocks_per_record + turn)
-            return _one_kernel(block, jax.random.bits(key, (BLOCK, 5), jnp.uint32), walker)
+        def step(turn: Index, walker: Walker) -> Walker:
+            counter = seed + DRAWS_PER_STEP * (number * steps_per_record + turn).astype(jnp.uint64)
+            return _step(structure, tables, site, weights, walker, _random_words(counter))
 
-        walker = repeat(blocks_per_record, advance, carry[0])
+        walker = repeat(steps_per_record, step, carry[0])
         return walker, put(carry[1], number, walker.totals)
 
     start = _loaded(structure, tables, site, ties, size), jnp.zeros((MAX_RECORDS, len(weights.coef)))
@@ -188,6 +196,7 @@ def run(
     return walker.ties, records
 
 
+@one_kernel
 def observe(
     structure: Structure, size: int, tables: Tables, site: Site, ties: Ties, asked: Int[Array, " dyad"]
 ) -> tuple[Float[Array, " statistic"], Float[Array, "dyad statistic"]]:
@@ -197,4 +206,4 @@ def observe(
     def note(place: Index, changes: Array) -> Array:
         return put(changes, place, change(structure, tables, graph, *_ends(get(asked, place))).statistics)
 
-    return totals, _one_kernel(partial(repeat, len(asked), note), jnp.zeros((len(asked), len(totals))))
+    return totals, repeat(len(asked), note, jnp.zeros((len(asked), len(totals))))
