@@ -9,7 +9,7 @@ FLOOR_TESTS := tests/data/test_formats.py tests/data/test_tie_lists.py tests/dat
 	tests/analysis/test_report.py::test_the_page_is_self_contained_with_findings_first \
 	tests/studies/test_dask.py::test_work_that_keeps_killing_its_workers_is_recorded
 
-.PHONY: demo test quick lint docs notebooks wheel floors bench
+.PHONY: demo test quick lint docs notebooks wheel floors bench field
 
 demo: $(VENV)/.base
 	$(BIN)/b2l demo
@@ -40,6 +40,9 @@ floors: $(FLOORS)/.lowest
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(BENCH_ARGS)
+
+field: $(VENV)/.base
+	$(BIN)/python -m benchmarks.field $(FIELD_ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

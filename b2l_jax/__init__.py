@@ -10,12 +10,13 @@ from b2l_jax.analysis.prediction import score_forecast, tie_probabilities
 from b2l_jax.analysis.simulation import forecast, simulate
 from b2l_jax.data import Panel, datasets, read_panel
 from b2l_jax.errors import B2LWarning, DataError, DataWarning, FitWarning, ModelError
-from b2l_jax.findings import Finding
+from b2l_jax.findings import Change, Finding
 from b2l_jax.inference.evidence import compare, log_evidence
 from b2l_jax.inference.exchange.step import exchange
 from b2l_jax.inference.fitting import fit
 from b2l_jax.inference.likelihood import Surface, likelihood
 from b2l_jax.inference.mle import mle
+from b2l_jax.inference.repair.mending import repair
 from b2l_jax.model.model import Model
 from b2l_jax.results.fit import Fit, load
 from b2l_jax.runtime.cache import enable_compilation_cache
@@ -40,6 +41,7 @@ def __getattr__(name: str) -> type:
 
 __all__ = [
     "B2LWarning",
+    "Change",
     "Component",
     "DataError",
     "DataWarning",
@@ -70,6 +72,7 @@ __all__ = [
     "mle",
     "plot",
     "read_panel",
+    "repair",
     "score_forecast",
     "simulate",
     "simulate_statistics",

@@ -35,6 +35,22 @@ class Finding:
         return f"[{self.code}] {self.message}"
 
 
+@dataclass(frozen=True)
+class Change:
+    """What `repair` or `taper="auto"` did to one component.
+
+    Attributes:
+        component: The component's name.
+        message: What was changed, and why.
+    """
+
+    component: str
+    message: str
+
+    def __str__(self) -> str:
+        return f"[changed] {self.message}"
+
+
 def finding(code: str, component: str, terms: Iterable[str], seen: str, advice: str) -> Finding:
     terms = tuple(map(str, terms))
     return Finding(code, component, f"{component} ({', '.join(terms)}): {seen} {advice}", terms)

@@ -77,6 +77,7 @@ def peak_megabytes() -> float:
 
 def _start() -> None:
     jax.config.update("jax_enable_compilation_cache", False)
+    os.environ["B2L_CACHE_MB"] = "0"
     warnings.simplefilter("ignore", b2l.FitWarning)  # the benchmarks print the findings
 
 

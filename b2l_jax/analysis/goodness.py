@@ -14,7 +14,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from b2l_jax.analysis.posterior import interval
-from b2l_jax.analysis.stepping import Stepper, batches
+from b2l_jax.analysis.stepping import Stepper, batches, centres_of
 from b2l_jax.analysis.structure import structure
 from b2l_jax.errors import DataError, ModelError
 from b2l_jax.findings import Finding, warn
@@ -113,7 +113,13 @@ def gof(
     features = {}
     if drawn:
         size = max(len(transition.nodes) for transition in waves.transitions)
-        stepper = Stepper({name: components[name].design for name in drawn}, coef, size, seed)
+        stepper = Stepper(
+            {name: components[name].design for name in drawn},
+            coef,
+            size,
+            seed,
+            centres_of(fit.model, fit.panel),
+        )
         simulated = [_simulated_waves(stepper, transition, count) for transition in waves.transitions]
         features = _structure_tables(simulated, waves, signed)
         if formula is not None:

@@ -1,18 +1,16 @@
 """The chance of each dyad's state in a coming wave, and how well it foretells a real one."""
 
-from collections.abc import Hashable, Sequence
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
 from b2l_jax.analysis.posterior import shuffled_draws
-from b2l_jax.analysis.simulation import Future
+from b2l_jax.analysis.simulation import Future, codes_on, draws_signs_only, refuse_data_centres
 from b2l_jax.analysis.stepping import batches
 from b2l_jax.data import Panel
 from b2l_jax.data.codes import UNKNOWN
-from b2l_jax.data.labels import index_of, text
+from b2l_jax.data.labels import text
 from b2l_jax.errors import DataError, ModelError
 from b2l_jax.findings import warn
 from b2l_jax.model.components import filled
@@ -29,7 +27,7 @@ MAX_DRAWS = int(0.25 / MAX_ERROR**2) + 1
 MIN_DRAWS = 512
 
 
-def tie_probabilities(fit: Fit, steps: int = 1, seed: Seed = 0) -> xr.DataArray:
+def tie_probabilities(fit: Fit, steps: int = 1, seed: Seed = 0, *, ties: Panel | None = None) -> xr.DataArray:
     """The posterior predictive probability of each state of each dyad, `steps` waves after the last.
 
     It draws waves until every Monte Carlo error is below 0.01. One more draw is shared among the
@@ -39,14 +37,17 @@ def tie_probabilities(fit: Fit, steps: int = 1, seed: Seed = 0) -> xr.DataArray:
         fit: The fit.
         steps: How far ahead.
         seed: Fixes the result.
+        ties: For a model of signs alone, a panel with the ties of each new wave. By default the last
+            wave's ties last.
 
     Returns:
         An array `[source, target, state]` over the nodes of the last wave, with NaN on the diagonal. The
         states are -1, 0 and 1, or 0 and 1 (a tie of either sign) if the model has no signs. Its
         attributes give `num_draws` and the largest Monte Carlo `error`.
     """
+    refuse_data_centres(fit)
     coef = shuffled_draws(fit, MAX_DRAWS + batch_width(), seed)
-    future = Future(fit.model, fit.panel, coef, steps, seed)
+    future = Future(fit.model, fit.panel, coef, steps, seed, ties)
     states, size = STATES if future.stepper.is_signed else STATES[1:], len(future.nodes)
     counts, num_draws = np.zeros((size, size, len(states))), 0
     for waves in batches(future.batch, MAX_DRAWS):
@@ -57,6 +58,8 @@ def tie_probabilities(fit: Fit, steps: int = 1, seed: Seed = 0) -> xr.DataArray:
         if error < MAX_ERROR and num_draws >= MIN_DRAWS:
             break
     warn(future.stepper.findings.values())
+    if future.ties is not None:  # Given ties are certain, and only their signs are not.
+        shares = _given(shares, (states != 0) == future.ties[-1][..., None])
     shares[np.diag_indices(size)] = np.nan
     nodes = pd.Index([fit.panel.nodes[at] for at in future.nodes], tupleize_cols=False)
     coords = [("source", nodes), ("target", nodes), ("state", states)]
@@ -69,6 +72,7 @@ def score_forecast(fit: Fit, held_out: Panel, probabilities: xr.DataArray | None
 
     The baseline gives each dyad the frequencies with which its state led to each other state in the
     fitted panel's last transition. Dyads count if the held-out wave observes them and the fit forecasts them.
+    A model of signs alone is scored on the held-out ties, and both forecasts are given those ties.
 
     Args:
         fit: The fit.
@@ -82,7 +86,9 @@ def score_forecast(fit: Fit, held_out: Panel, probabilities: xr.DataArray | None
     """
     check_fit(fit)
     _check_held_out(fit.panel, held_out)
-    probabilities = tie_probabilities(fit) if probabilities is None else probabilities
+    is_of_signs = draws_signs_only(fit.model)
+    if probabilities is None:
+        probabilities = tie_probabilities(fit, ties=held_out if is_of_signs else None)
     if (
         getattr(probabilities, "dims", None) != ("source", "target", "state")
         or "steps" not in probabilities.attrs
@@ -91,8 +97,10 @@ def score_forecast(fit: Fit, held_out: Panel, probabilities: xr.DataArray | None
             "probabilities must be a result of b2l.tie_probabilities. Give one, or leave it out."
         )
     nodes, states = list(probabilities.indexes["source"]), probabilities["state"].values
-    past, outcome = fit.panel.select(nodes=nodes), _observed(held_out, nodes)
+    past, outcome = fit.panel.select(nodes=nodes), codes_on(held_out, nodes)[0]
     scored = (outcome != UNKNOWN) & ~np.eye(len(nodes), dtype=bool)
+    if is_of_signs:
+        scored &= (outcome != 0) & (probabilities.sel(state=0).values == 0)
     scored = scored if past.directed else np.triu(scored)
     if not scored.any():
         raise DataError(
@@ -105,6 +113,8 @@ def score_forecast(fit: Fit, held_out: Panel, probabilities: xr.DataArray | None
         "model": probabilities.values[scored],
         "baseline": chain[_places(filled(past)[-1], states)[scored]],
     }
+    if is_of_signs:
+        forecasts["baseline"] = _given(forecasts["baseline"], states != 0)
     happened = _places(outcome[scored], states)[:, None] == np.arange(len(states))
     rows = {name: _scores(chances, happened) for name, chances in forecasts.items()}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("forecast")
@@ -127,15 +137,12 @@ def _check_held_out(fitted: Panel, held_out: Panel) -> None:
         )
 
 
-def _observed(held_out: Panel, nodes: Sequence[Hashable]) -> Int[np.ndarray, "node node"]:
-    """The held-out codes on these nodes; unknown for a node that it lacks."""
-    index = index_of(held_out.nodes, "The held-out nodes")
-    places = [index.get(text(node), -1) for node in nodes]
-    return np.pad(held_out.codes[0], (0, 1), constant_values=UNKNOWN)[np.ix_(places, places)]
-
-
 def _shares(counts: Float[np.ndarray, "*row state"]) -> Float[np.ndarray, "*row state"]:
     return (counts + 1 / counts.shape[-1]) / (counts.sum(-1, keepdims=True) + 1)
+
+
+def _given(shares: Float[np.ndarray, "*row state"], possible: Bool[np.ndarray, "*row state"]) -> np.ndarray:
+    return shares * possible / (shares * possible).sum(-1, keepdims=True)
 
 
 def _places(signs: np.ndarray, states: Int[np.ndarray, " state"]) -> np.ndarray:

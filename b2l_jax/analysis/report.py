@@ -128,8 +128,12 @@ def _page(fit: Fit, summary: pd.DataFrame) -> str:
 
 
 def _findings(section: Section, fit: Fit) -> None:
-    for finding in fit.findings:
+    for name, taper in fit.model.tapers.items():
+        section.text(f"{name} is {taper}. That changes the model.")
+    for finding in [*fit.changes, *fit.findings]:
         section.text(str(finding), "warning")
+    if any(finding.code == "degenerate" for finding in fit.findings):
+        section.figure(partial(plot.degeneracy, fit), "Chains at the fitted coefficients, beside the data.")
     if not fit.findings:
         section.text(
             "The checks on the computation found nothing. See below for the model's fit to the data."

@@ -1,22 +1,23 @@
 """Continuing a panel, at given coefficients or from a posterior."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from b2l_jax.analysis.posterior import shuffled_draws
-from b2l_jax.analysis.stepping import Stepper, batches
+from b2l_jax.analysis.stepping import Stepper, batches, centres_of
 from b2l_jax.data import Panel
-from b2l_jax.data.codes import check_size, mark_absent
+from b2l_jax.data.codes import UNKNOWN, check_size, mark_absent
+from b2l_jax.data.labels import index_of, text
 from b2l_jax.errors import DataError, ModelError
 from b2l_jax.findings import Finding, warn
 from b2l_jax.model.components import coefficients, designs, filled, lags
 from b2l_jax.model.model import PROCESSES, Model
-from b2l_jax.results.fit import Fit
+from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.devices import batch_width
 from b2l_jax.runtime.seeds import Seed
@@ -28,9 +29,11 @@ Waves = Int[np.ndarray, "*draw step node node"]
 class Future:
     """The waves that may follow a panel, on the nodes that are present in all the waves the model reads."""
 
-    def __init__(self, model: Model, panel: Panel, coef: Any, steps: int, seed: Seed) -> None:
+    def __init__(
+        self, model: Model, panel: Panel, coef: Any, steps: int, seed: Seed, ties: Panel | None = None
+    ) -> None:
         by_name = designs(model, panel)
-        _check_complete(model)
+        _check_complete(model, ties is not None)
         self.panel, self.order, self.steps = panel, lags(model), whole("steps", steps, 1)
         if len(panel) < self.order:
             raise DataError(
@@ -44,7 +47,10 @@ class Future:
                 f"Fewer than 2 nodes are present in the last {depth} wave(s). End the panel earlier."
             )
         self.recent = filled(panel)[-depth:, self.nodes[:, None], self.nodes][::-1, None]
-        self.stepper = Stepper(by_name, coefficients(by_name, coef), len(self.nodes), seed)
+        self.stepper = Stepper(
+            by_name, coefficients(by_name, coef), len(self.nodes), seed, centres_of(model, panel)
+        )
+        self.ties = self._given(ties) if draws_signs_only(model) else None
         if steps > 1 and not self.stepper.is_signed and (self.recent < 0).any() and self._reads_signs():
             raise ModelError(
                 "The interaction formula reads past signs, and the model draws none, so it can go one step "
@@ -54,9 +60,22 @@ class Future:
     def batch(self, number: int) -> Waves:
         recent, waves = self.recent, []
         for step in range(self.steps):
-            waves.append(self.stepper.step(self._start(recent, step), number))
+            waves.append(
+                self.stepper.step(
+                    self._start(recent, step), number, None if self.ties is None else self.ties[step]
+                )
+            )
             recent = np.stack(np.broadcast_arrays(waves[-1], *recent[:-1]))
         return np.stack(waves, axis=1)
+
+    def _given(self, ties: Panel | None) -> Bool[np.ndarray, "step node node"]:
+        """The ties of each new wave, for a model that draws none: as given, or else the last wave's."""
+        if ties is None:
+            return np.repeat(self.recent[0] != 0, self.steps, axis=0)
+        if not isinstance(ties, Panel) or len(ties) != self.steps or ties.directed > self.panel.directed:
+            kind = "directed" if self.panel.directed else "undirected"
+            raise DataError(f"ties must be a panel of {self.steps} {kind} wave(s), such as panel[3:4].")
+        return abs(codes_on(ties, [self.panel.nodes[at] for at in self.nodes])) == 1
 
     def _start(self, recent: Int[np.ndarray, "lag lane node node"], step: int = 0) -> Transition:
         free = ~np.eye(len(self.nodes), dtype=bool)[None]
@@ -71,17 +90,45 @@ class Future:
         return any(np.any(each(friends, *dyad) != each(enemies, *dyad)) for each in covariates)
 
 
-def _check_complete(model: Model) -> None:
+def codes_on(panel: Panel, nodes: Sequence[Hashable]) -> Int[np.ndarray, "wave node node"]:
+    """A panel's codes on these nodes, matched by label; unknown for a node that it lacks."""
+    index = index_of(panel.nodes, "The panel's nodes")
+    places = np.array([index.get(text(node), -1) for node in nodes])
+    return np.pad(panel.codes, ((0, 0), (0, 1), (0, 1)), constant_values=UNKNOWN)[:, places[:, None], places]
+
+
+def draws_signs_only(model: Model) -> bool:
+    return all(name.startswith("sign") for name in model.formulas)
+
+
+def refuse_data_centres(fit: Fit) -> None:
+    check_fit(fit)
+    for name, taper in fit.model.tapers.items():
+        if taper.centre is None:
+            raise ModelError(
+                f"{name} is tapered around each wave's own statistics, which a coming wave does not have "
+                "yet, so "
+                "there is no forecast. Fix a centre with Model(taper_centre=...); or use b2l.simulate, which "
+                "tapers new waves around the last one's statistics."
+            )
+
+
+def _check_complete(model: Model, has_ties: bool) -> None:
     """Refuse a model that does not say how every dyad moves on."""
     if model.convention == "bstergm":
         raise ModelError(
             "convention='bstergm' cannot simulate or forecast: its formation and persistence networks both "
             "draw the sign of a lasting tie, so they do not define the next wave. Use the default convention."
         )
-    layers = {name.partition("_")[0] for name in model.formulas}
-    needed = sorted(layers | {"interaction"} if "sign" in layers else layers)
+    if has_ties and not draws_signs_only(model):
+        raise ModelError(
+            "This model draws its own ties. ties= is for a model of signs alone, so leave it out."
+        )
+    # While the last wave's ties last, none is formed.
+    processes = ["persistence"] if draws_signs_only(model) and not has_ties else PROCESSES
+    needed = sorted({name.partition("_")[0] for name in model.formulas})
     if model.dynamics == "separable":
-        needed = [f"{layer}_{process}" for layer in needed for process in PROCESSES]
+        needed = [f"{layer}_{process}" for layer in needed for process in processes]
     if absent := [name for name in needed if name not in model.formulas]:
         raise ModelError(
             f"The model leaves out {' and '.join(absent)}, so it cannot draw a new wave. "
@@ -90,35 +137,51 @@ def _check_complete(model: Model) -> None:
 
 
 def simulate(
-    model: Model, panel: Panel, coef: Mapping[str, Any], steps: int = 1, num_draws: int = 1, seed: Seed = 0
+    model: Model,
+    panel: Panel,
+    coef: Mapping[str, Any],
+    steps: int = 1,
+    num_draws: int = 1,
+    seed: Seed = 0,
+    *,
+    ties: Panel | None = None,
 ) -> list[Panel]:
     """Continue a panel at given coefficients: draw each new wave's ties, then their signs.
 
     The number of sweeps is measured, and a `FitWarning` says if a simulation has not mixed.
 
     Args:
-        model: The model. With `interaction=` alone, every new tie is written as 1.
+        model: The model. With `interaction=` alone, every new tie is written as 1. A taper
+            around the observed statistics keeps new waves near the last transition's.
         panel: The waves to continue; one is enough, unless the model has a higher order. New waves have
             the nodes and the attributes of the last.
         coef: For each component a vector in the formula's order, a dict by term, or one row for each draw.
         steps: How many waves to add.
         num_draws: How many independent continuations.
         seed: Fixes the result.
+        ties: For a model of signs alone, a panel with the ties of each new wave. By default the last
+            wave's ties last.
 
     Returns:
         A panel for each draw: the given waves followed by the new ones, ready to be fitted. A static
         model's new waves do not depend on the given ones, and `result[-steps:]` leaves those out.
     """
-    panels, findings = continuations(model, panel, coef, steps, num_draws, seed)
+    panels, findings = continuations(model, panel, coef, steps, num_draws, seed, ties)
     warn(findings)
     return panels
 
 
 def continuations(
-    model: Model, panel: Panel, coef: Mapping[str, Any], steps: int, num_draws: int, seed: Seed
+    model: Model,
+    panel: Panel,
+    coef: Mapping[str, Any],
+    steps: int,
+    num_draws: int,
+    seed: Seed,
+    ties: Panel | None = None,
 ) -> tuple[list[Panel], list[Finding]]:
     """`simulate`, with its findings returned and not raised."""
-    future = Future(model, panel, coef, steps, seed)
+    future = Future(model, panel, coef, steps, seed, ties)
     whole("num_draws", num_draws, 1)
     for name, rows in future.stepper.coef.items():
         if len(rows) not in (1, num_draws):
@@ -134,7 +197,9 @@ def continuations(
     return panels, list(future.stepper.findings.values())
 
 
-def forecast(fit: Fit, steps: int = 1, num_draws: int = 100, seed: Seed = 0) -> list[Panel]:
+def forecast(
+    fit: Fit, steps: int = 1, num_draws: int = 100, seed: Seed = 0, *, ties: Panel | None = None
+) -> list[Panel]:
     """Draw the waves that follow the fitted panel, each continuation at its own posterior draw.
 
     Args:
@@ -142,12 +207,15 @@ def forecast(fit: Fit, steps: int = 1, num_draws: int = 100, seed: Seed = 0) -> 
         steps: How many waves to add.
         num_draws: How many continuations.
         seed: Fixes the result.
+        ties: For a model of signs alone, a panel with the ties of each new wave. By default the last
+            wave's ties last.
 
     Returns:
         A panel for each draw, as from `simulate`: the fitted waves followed by the new ones.
     """
+    refuse_data_centres(fit)
     coef = shuffled_draws(fit, whole("num_draws", num_draws, 1), seed)
-    return simulate(fit.model, fit.panel, coef, steps, num_draws, seed)
+    return simulate(fit.model, fit.panel, coef, steps, num_draws, seed, ties=ties)
 
 
 def _lengthened(panel: Panel, nodes: Int[np.ndarray, " node"], steps: int) -> Panel:

@@ -9,22 +9,37 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float
 
+from b2l_jax.data import Panel
 from b2l_jax.findings import Finding
 from b2l_jax.inference.checks.mixing import measure_sweeps
-from b2l_jax.model.components import Cut, Signs, view
+from b2l_jax.model.components import Cut, Mask, Signs, cut, view
 from b2l_jax.model.design import Design
+from b2l_jax.model.model import Model
 from b2l_jax.runtime.devices import batch_width
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, num_cores, single_threaded_blas
+from b2l_jax.sampling.choice import simulator_for, sweeper_for
 from b2l_jax.sampling.layout import Cells, Shape, shape_of
-from b2l_jax.sampling.sampler import Sampler
 from b2l_jax.terms.setting import Transition
 
 T = TypeVar("T")
 Coefficients = Mapping[str, Float[np.ndarray, "draw term"]]
+# For each component that is tapered around the data, the centre of each transition by its wave's place.
+Centres = Mapping[str, Mapping[int, Float[np.ndarray, " term"]]]
 
 # Up to this size, padding to the complete network costs less than compiling for another shape.
 MAX_COMPLETE = 128
+
+
+def centres_of(model: Model, panel: Panel) -> Centres:
+    names = [name for name, taper in model.tapers.items() if taper.centre is None]
+    cuts = [cut(model, panel)[name] for name in names]
+    return {
+        own.name: {
+            each.wave: row for each, row in zip(own.transitions, simulator_for(own).statistics(), strict=True)
+        }
+        for own in cuts
+    }
 
 
 class Stepper:
@@ -33,15 +48,21 @@ class Stepper:
     Batch 0 measures the sweeps and sets the padded shapes for the others, so it runs first and alone.
     """
 
-    def __init__(self, designs: Mapping[str, Design], coef: Coefficients, num_nodes: int, seed: Seed) -> None:
+    def __init__(
+        self, designs: Mapping[str, Design], coef: Coefficients, num_nodes: int, seed: Seed, centres: Centres
+    ) -> None:
         self.designs, self.coef, self.num_nodes, self.seed = designs, coef, num_nodes, seed
+        self.centres = centres
         self.is_signed = any(not name.startswith("interaction") for name in designs)
         self.sweeps: dict[tuple[str, int], int] = {}
         self.shapes: dict[str, Shape] = {}
         self.findings: dict[str, Finding] = {}
 
-    def step(self, start: Transition, batch: int) -> Signs:
-        """A wave for each lane. Dyads that are not free, or that no component models, stay as in `start`."""
+    def step(self, start: Transition, batch: int, ties: Mask | None = None) -> Signs:
+        """A wave for each lane. Dyads that are not free, or that no component models, stay as in `start`.
+
+        With `ties`, those are the wave's ties, and only their signs are drawn.
+        """
         shape = (batch_width(), *start.observed.shape[1:])
         wave, past = (
             np.broadcast_to(start.observed, shape),
@@ -50,12 +71,15 @@ class Stepper:
         signs: Signs | int = 1
         if self.is_signed:
             signs = _first_signs(wave, generator(self.seed, "signs", f"{start.wave} {batch}"))
+        wave = wave if ties is None else ties * signs
         for name, design in self.designs.items():
             network, free = view(name, past[0] if len(past) else wave, wave)
             free = free & start.free
             if free.any():
                 transition = replace(start, past=past, observed=network, free=free)
-                drawn = self._draw(Cut(name, design, (transition,), start.panel.directed), batch)
+                # A new wave is tapered around the last one's statistics.
+                centre = self.centres.get(name, {}).get(start.known_wave)
+                drawn = self._draw(Cut(name, design, (transition,), start.panel.directed, centre), batch)
                 wave = np.where(free, drawn * signs if name.startswith("interaction") else drawn, wave)
         return wave if self.is_signed else abs(wave)
 
@@ -63,7 +87,7 @@ class Stepper:
         name, wave = component.name, component.transitions[0].wave
         rng = generator(self.seed, name, f"{wave} {batch}")
         coef = self.coef[name].take(batch * batch_width() + np.arange(batch_width()), axis=0, mode="wrap")
-        sampler = Sampler(component, self.shapes.get(name) or self._complete_shape(component))
+        sampler = sweeper_for(component, self.shapes.get(name) or self._complete_shape(component))
         sweeps = self.sweeps.get((name, wave))
         if sweeps is None:
             sweeps, found = measure_sweeps(sampler, coef, rng)

@@ -9,7 +9,7 @@ from typing import Any
 import b2l_jax as b2l
 from b2l_jax.analysis.report import write_results
 from b2l_jax.cli.options import given, number_or_text
-from b2l_jax.inference.fitting import METHODS
+from b2l_jax.inference.methods import METHODS
 
 # The options that go to `fit` under their own names.
 FITTING = (
@@ -22,6 +22,8 @@ FITTING = (
     "thin",
     "checkpoint",
     "device",
+    "taper",
+    "max_seconds",
 )
 
 
@@ -38,6 +40,14 @@ def add_options(parser: argparse.ArgumentParser, out: str | None) -> None:
         help="the length of exchange's auxiliary runs, or auto",
     )
     add("--checkpoint", metavar="FILE", help="where exchange keeps its state; repeat the command to resume")
+    add("--taper", type=number_or_text, metavar="R", help="fit a tapered model: 2 is usual, and auto chooses")
+    add("--repair", action="store_true", help="if a check fails, fit the nearest model that passes")
+    add(
+        "--max-seconds",
+        type=float,
+        metavar="S",
+        help="stop the fit after about this long, and likewise a repair",
+    )
     add("--device", help="where to run, such as cpu, gpu or gpu:1; by default where JAX would")
     add("--out", type=Path, default=out, metavar="DIR", help="write fit.nc, summary.csv and report.html here")
     add("--quiet", action="store_true", help="show no progress bar")
@@ -52,6 +62,9 @@ def fit_and_report(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", b2l.FitWarning)  # the fit prints its findings itself
         fit = b2l.fit(model, panel, progress=not args.quiet, **given(args, *FITTING))
+        if args.repair:
+            fit = b2l.repair(fit, progress=not args.quiet, **given(args, "device", "max_seconds"))
+    truth = truth if fit.model.formulas == model.formulas else None
     print(fit.to_text(truth), flush=True)
     if args.out:
         print("\nWrote " + ", ".join(map(str, write_results(fit, args.out, truth))))

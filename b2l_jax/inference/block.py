@@ -48,7 +48,7 @@ class Block:
     @cached_property
     def with_sweeps(self) -> "Block":
         """This block with Gibbs sweeps for every component, as exchange needs."""
-        swept = {name: as_sweeper(each) for name, each in self.samplers.items()}
+        swept: dict[str, Simulator] = {name: as_sweeper(each) for name, each in self.samplers.items()}
         return self if swept == self.samplers else replace(self, samplers=swept)
 
     @cached_property

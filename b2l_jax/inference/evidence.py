@@ -15,7 +15,8 @@ from scipy.special import logsumexp, softmax
 from b2l_jax.errors import ModelError
 from b2l_jax.findings import Finding, warn
 from b2l_jax.inference.block import Block, blocks_of, refuse_curved
-from b2l_jax.inference.posterior import Normal, Posterior
+from b2l_jax.inference.checks.reach import independent_fit
+from b2l_jax.inference.posterior import Normal
 from b2l_jax.inference.surface import importance
 from b2l_jax.inference.surface.build import (
     MAX_WORK,
@@ -47,16 +48,6 @@ class Evidence(NamedTuple):
 
     value: float
     error: float
-
-
-def _independent_model(block: Block, name: str) -> tuple[Vector, float]:
-    """The best coefficients with every dependent term at 0, and the exact log-likelihood there."""
-    sampler, at = block.samplers[name], block.prior.slices[name]
-    dyadic = sampler.design.is_dyadic
-    exact = sampler.dyads.log_likelihood(dependence=0.0)
-    exact = exact._replace(differences=exact.differences * dyadic[:, None])
-    coef = Posterior(block.prior, {name: exact}).laplace(np.zeros(block.prior.size)).mean[at] * dyadic
-    return coef, exact.derivatives(coef)[0]
 
 
 def _climb(sampler: Simulator, start: Vector, end: Vector, rng: np.random.Generator) -> Evidence:
@@ -107,7 +98,7 @@ def _block_evidence(block: Block, draws: Points, seed: Seed) -> tuple[Evidence, 
             # A component of offsets alone has no surface, and its pseudo-likelihood is not its likelihood.
             if block.prior.size and name not in pools:
                 value -= block.pseudo.parts[name].derivatives(np.zeros(0))[0]
-            start, exact = _independent_model(block, name)
+            start, exact = independent_fit(block, name)
             climb = _climb(sampler, start, block.split(centre)[name], rng)
             value, variance = value + exact + climb.value, variance + climb.error**2
     return Evidence(float(value), float(np.sqrt(variance))), found
@@ -120,6 +111,13 @@ def _checked_blocks(fit: Fit) -> list[Block]:
             "convention='bstergm' models two networks that do not determine the next wave, so it gives the "
             "panel no probability, and has no evidence. Fit with the default convention."
         )
+    for name, taper in fit.model.tapers.items():
+        if taper.centre is None:
+            raise ModelError(
+                f"{name} is tapered around the observed statistics, so the model has seen the data, and its "
+                "evidence cannot be set beside another's. Fix a centre beforehand with "
+                "Model(taper_centre=...)."
+            )
     for found in fit.findings:
         if found.code == "degenerate":
             raise ModelError(

@@ -1,29 +1,22 @@
 """`fit`: from a model and a panel to a checked posterior."""
 
-from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 from b2l_jax.data import Panel
-from b2l_jax.errors import ModelError, choices
-from b2l_jax.findings import Finding, warn
-from b2l_jax.inference.block import Block, Outcome, blocks_of, refuse_curved, with_terms
-from b2l_jax.inference.checks.convergence import convergence
-from b2l_jax.inference.checks.identification import identification, screen
+from b2l_jax.errors import ModelError
+from b2l_jax.findings import warn
+from b2l_jax.inference.block import blocks_of
 from b2l_jax.inference.exchange.checkpoint import checked_path
-from b2l_jax.inference.methods import ADJUSTED, Options, by_exchange, by_surface
-from b2l_jax.inference.record import groups_of
+from b2l_jax.inference.methods import checked_options
+from b2l_jax.inference.record import fit_blocks
+from b2l_jax.inference.repair.mending import mended
 from b2l_jax.model.model import Model, tapered
 from b2l_jax.results.fit import Fit
 from b2l_jax.runtime import devices
-from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.files import Location
 from b2l_jax.runtime.progress import watching
-from b2l_jax.runtime.seeds import Seed, as_integer, generator
-from b2l_jax.runtime.threads import concurrently, single_threaded_blas
-
-METHODS = ("auto", "surface", "exchange", *ADJUSTED, "variational")
-CURVED_METHODS = ("auto", "surface", "exchange")
+from b2l_jax.runtime.seeds import Seed
 
 
 def fit(
@@ -65,12 +58,15 @@ def fit(
         thin: Keep one step in so many.
         checkpoint: A file in which exchange keeps its state, under `"auto"` too. Repeat the call to
             resume from it.
+        taper: Fit a tapered model, which cannot be degenerate: its `r`, such as 2, or a dict of them by
+            component. `"auto"` tapers only the components that fail a check, each as little as passes.
+        max_seconds: Stop simulating after about this long. A compilation under way is finished first.
         device: Where to run: a kind such as `"cpu"` or `"gpu"`, one such as `"gpu:1"`, or a JAX device.
             By default all of JAX's default kind.
 
     Returns:
-        The fit. Each of its findings is also raised as a `FitWarning`. After Ctrl-C, `method="exchange"`
-        returns the draws that it has made.
+        The fit. Each of its findings is also raised as a `FitWarning`. After Ctrl-C or `max_seconds`,
+        it holds what there was, with a finding.
     """
     options = checked_options(method, seed, num_chains, num_warmup, num_samples, aux_sweeps, thin)
     if checkpoint is not None:
@@ -79,78 +75,13 @@ def fit(
                 "Only exchange takes a checkpoint. Use method='exchange' or 'auto', or leave checkpoint out."
             )
         checked_path(checkpoint)
-    model = tapered(model, taper)
+    is_auto = isinstance(taper, str) and taper == "auto"
+    model = model if is_auto else tapered(model, taper)
     with devices.using(device), watching(progress, max_seconds):
         result = fit_blocks(model, panel, prior, blocks_of(model, panel, prior), options, checkpoint)
+        if is_auto:
+            shape = result.groups["posterior"].sizes
+            same_shape = replace(options, num_chains=shape["chain"], num_samples=shape["draw"])
+            result = mended(result, same_shape, tapers_only=True)
     warn(result.findings)
     return result
-
-
-def checked_options(
-    method: str = "auto",
-    seed: Seed = 0,
-    num_chains: int | None = None,
-    num_warmup: int | None = None,
-    num_samples: int | None = None,
-    aux_sweeps: int | str = "auto",
-    thin: int = 1,
-) -> Options:
-    if method not in METHODS:
-        raise ModelError(f"Unknown method {method!r}. {choices(method, METHODS)}")
-    if aux_sweeps != "auto" and method not in ("auto", "exchange"):
-        raise ModelError(
-            f"method={method!r} makes no auxiliary runs. Leave aux_sweeps out, or use 'exchange'."
-        )
-    return Options(
-        method,
-        as_integer(seed),
-        None if num_chains is None else whole("num_chains", num_chains, 1),
-        None if num_warmup is None else whole("num_warmup", num_warmup, 0),
-        None if num_samples is None else whole("num_samples", num_samples, 1),
-        None if aux_sweeps == "auto" else whole("aux_sweeps, unless 'auto',", aux_sweeps, 1),
-        whole("thin", thin, 1),
-    )
-
-
-def fit_blocks(
-    model: Model,
-    panel: Panel,
-    prior: Any,
-    blocks: Sequence[Block],
-    options: Options,
-    checkpoint: Any = None,
-) -> Fit:
-    """`fit` for blocks that are laid out already. It raises no warnings."""
-    idle, active = [block for block in blocks if not block.prior.size], with_terms(blocks)
-    if options.method not in CURVED_METHODS:
-        refuse_curved(active, f"method={options.method!r}")
-    if options.method in ADJUSTED and any(block.simulated and block.prior.is_bounded for block in active):
-        raise ModelError(
-            f"method={options.method!r} moves its draws, and could leave a bounded prior. Use 'variational'."
-        )
-
-    with single_threaded_blas:
-        screened = concurrently(
-            [partial(screen, b, generator(options.seed, b.name, "screen")) for b in active]
-        )
-        active = [block for block, _ in screened]
-        if options.method == "exchange":
-            outcomes = by_exchange(active, options, checkpoint)
-        else:
-            outcomes = by_surface(active, options, checkpoint)
-        findings = [
-            found
-            for (block, early), outcome in zip(screened, outcomes, strict=True)
-            for found in _findings(block, outcome, early)
-        ]
-    outcomes += [Outcome(outcomes[0].draws[..., :0], "none", "it has only offsets") for _ in idle]
-    groups = groups_of(model, panel, list(zip(active + idle, outcomes, strict=True)), options)
-    return Fit(model=model, panel=panel, prior=prior, findings=findings, groups=groups)
-
-
-def _findings(block: Block, outcome: Outcome, early: list[Finding]) -> list[Finding]:
-    """Those from before the fit, the method's own, and those that the draws show."""
-    found = early + outcome.findings
-    if not any(old.code == "not_converged" for old in found):
-        found += convergence(block, outcome)
-    return found + identification(block, outcome.draws.reshape(-1, block.prior.size), found)

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from b2l_jax.errors import ModelError, choices
 from b2l_jax.findings import Finding
 from b2l_jax.inference.block import Block, Outcome
 from b2l_jax.inference.checks.approximation import approximation
@@ -19,15 +20,16 @@ from b2l_jax.inference.exchange.population import Population, default_samples, d
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.inference.surface import draws
 from b2l_jax.inference.surface.build import (
-    MAX_WORK,
+    USUAL_WORK,
     SimulatedPosterior,
     build,
     without_simulation,
 )
 from b2l_jax.results.fit import APPROXIMATE
 from b2l_jax.runtime import devices, progress
+from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.files import Location
-from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.seeds import Seed, as_integer, generator
 from b2l_jax.runtime.threads import concurrently
 from b2l_jax.sampling.loglik import Points
 from b2l_jax.sampling.sampler import Sampler
@@ -36,6 +38,8 @@ from b2l_jax.sampling.sampler import Sampler
 EXCHANGE_SWEEPS = 500_000
 # "pseudo" is another name for the first.
 ADJUSTED = ("adjusted_pseudo", "pseudo")
+METHODS = ("auto", "surface", "exchange", *ADJUSTED, "variational")
+CURVED_METHODS = ("auto", "surface", "exchange")
 
 
 @dataclass(frozen=True)
@@ -128,7 +132,7 @@ def _by_surface(block: Block, options: Options) -> Outcome | None:
 
 def _affords_exchange(block: Block) -> bool:
     is_swept = all(isinstance(each, Sampler) for each in block.samplers.values())
-    return is_swept and EXCHANGE_SWEEPS * block.work < MAX_WORK
+    return is_swept and EXCHANGE_SWEEPS * block.work < USUAL_WORK
 
 
 def by_surface(blocks: Sequence[Block], options: Options, checkpoint: Location | None) -> list[Outcome]:
@@ -202,3 +206,29 @@ def by_exchange(blocks: Sequence[Block], options: Options, checkpoint: Location 
         )
         for block, trace in zip(blocks, population.traces, strict=True)
     ]
+
+
+def checked_options(
+    method: str = "auto",
+    seed: Seed = 0,
+    num_chains: int | None = None,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    aux_sweeps: int | str = "auto",
+    thin: int = 1,
+) -> Options:
+    if method not in METHODS:
+        raise ModelError(f"Unknown method {method!r}. {choices(method, METHODS)}")
+    if aux_sweeps != "auto" and method not in ("auto", "exchange"):
+        raise ModelError(
+            f"method={method!r} makes no auxiliary runs. Leave aux_sweeps out, or use 'exchange'."
+        )
+    return Options(
+        method,
+        as_integer(seed),
+        None if num_chains is None else whole("num_chains", num_chains, 1),
+        None if num_warmup is None else whole("num_warmup", num_warmup, 0),
+        None if num_samples is None else whole("num_samples", num_samples, 1),
+        None if aux_sweeps == "auto" else whole("aux_sweeps, unless 'auto',", aux_sweeps, 1),
+        whole("thin", thin, 1),
+    )

@@ -1,20 +1,23 @@
 """Maximum likelihood, and its two cheap relatives."""
 
+import warnings
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from b2l_jax.data import Panel
-from b2l_jax.errors import ModelError, choices
+from b2l_jax.errors import FitWarning, ModelError, choices
 from b2l_jax.findings import Finding, warn
 from b2l_jax.inference.block import Block, blocks_of, refuse_curved, with_terms
 from b2l_jax.inference.checks.identification import screen
+from b2l_jax.inference.fitting import fit
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.inference.surface.build import build
 from b2l_jax.inference.surface.start import newton_step
-from b2l_jax.model.model import Model
+from b2l_jax.model.model import Model, tapered
 from b2l_jax.model.priors import FLAT
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
@@ -58,7 +61,9 @@ def estimate(block: Block, method: str, seed: Seed) -> tuple[pd.DataFrame, list[
     return table, found
 
 
-def mle(model: Model, panel: Panel, method: str = "surface", seed: Seed = 0) -> pd.DataFrame:
+def mle(
+    model: Model, panel: Panel, method: str = "surface", seed: Seed = 0, *, taper: Any = None
+) -> pd.DataFrame:
     """Estimate the coefficients without a prior.
 
     Args:
@@ -68,6 +73,7 @@ def mle(model: Model, panel: Panel, method: str = "surface", seed: Seed = 0) -> 
             pseudo-likelihood with no adjustment, and `"contrastive"` is contrastive divergence with 8
             sweeps. Where dyads are dependent, the standard errors of those two are rough.
         seed: Fixes the simulations.
+        taper: As for `fit`. What `"auto"` chooses is in the table's `attrs["model"]`.
 
     Returns:
         A row for each component and term: estimate, se, 2.5%, 97.5% and mcse. A term that has no finite or
@@ -75,6 +81,12 @@ def mle(model: Model, panel: Panel, method: str = "surface", seed: Seed = 0) -> 
     """
     if method not in METHODS:
         raise ModelError(f"Unknown method {method!r}. {choices(method, METHODS)}")
+    if isinstance(taper, str) and taper == "auto":
+        with warnings.catch_warnings():  # The estimate raises its own findings.
+            warnings.simplefilter("ignore", FitWarning)
+            model = fit(model, panel, FLAT, seed=seed, progress=False, taper=taper).model
+    else:
+        model = tapered(model, taper)
     blocks = with_terms(blocks_of(model, panel, FLAT))
     refuse_curved(blocks, "mle")
     with single_threaded_blas:
@@ -82,5 +94,6 @@ def mle(model: Model, panel: Panel, method: str = "surface", seed: Seed = 0) -> 
     tables = {block.name: table for block, (table, _) in zip(blocks, results, strict=True)}
     table = pd.concat(tables, names=["component", "term"])
     table.attrs["findings"] = [one for _, found in results for one in found]
+    table.attrs["model"] = model
     warn(table.attrs["findings"])
     return table

@@ -1,25 +1,79 @@
-"""Turning the methods' outcomes into the groups that a `Fit` holds."""
+"""From blocks to a `Fit`: running a method, checking its outcomes, and recording them."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict
+from functools import partial
 from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from b2l_jax.data import Panel
-from b2l_jax.inference.block import Block, Outcome
-from b2l_jax.inference.checks.convergence import COLUMNS, diagnose
-from b2l_jax.inference.methods import Options
+from b2l_jax.errors import ModelError
+from b2l_jax.findings import Finding
+from b2l_jax.inference.block import Block, Outcome, refuse_curved, with_terms
+from b2l_jax.inference.checks.convergence import COLUMNS, convergence, diagnose
+from b2l_jax.inference.checks.identification import identification, screen
+from b2l_jax.inference.methods import ADJUSTED, CURVED_METHODS, Options, by_exchange, by_surface
 from b2l_jax.model.components import left_out
-from b2l_jax.model.model import Model
+from b2l_jax.model.model import Model, changed
+from b2l_jax.results.companion import RECORDED
+from b2l_jax.results.fit import Fit
+from b2l_jax.runtime.seeds import generator
+from b2l_jax.runtime.threads import concurrently, single_threaded_blas
 from b2l_jax.sampling.summaries import labelled_statistics
 
 # A netCDF attribute holds no larger whole number.
 MAX_STORED_INTEGER = 2**63 - 1
 
 
-def groups_of(
+def fit_blocks(
+    model: Model,
+    panel: Panel,
+    prior: Any,
+    blocks: Sequence[Block],
+    options: Options,
+    checkpoint: Any = None,
+) -> Fit:
+    """`fit` for blocks that are laid out already. It raises no warnings."""
+    idle, active = [block for block in blocks if not block.prior.size], with_terms(blocks)
+    if options.method not in CURVED_METHODS:
+        refuse_curved(active, f"method={options.method!r}")
+    if options.method in ADJUSTED and any(block.simulated and block.prior.is_bounded for block in active):
+        raise ModelError(
+            f"method={options.method!r} moves its draws, and could leave a bounded prior. Use 'variational'."
+        )
+
+    with single_threaded_blas:
+        screened = concurrently(
+            [partial(screen, b, generator(options.seed, b.name, "screen")) for b in active]
+        )
+        active = [block for block, _ in screened]
+        if options.method == "exchange":
+            outcomes = by_exchange(active, options, checkpoint)
+        else:
+            outcomes = by_surface(active, options, checkpoint)
+        findings = [
+            found
+            for (block, early), outcome in zip(screened, outcomes, strict=True)
+            for found in _findings(block, outcome, early)
+        ]
+    outcomes += [Outcome(outcomes[0].draws[..., :0], "none", "it has only offsets") for _ in idle]
+    groups = _groups_of(model, panel, list(zip(active + idle, outcomes, strict=True)), options)
+    return Fit(model=model, panel=panel, prior=prior, findings=findings, groups=groups)
+
+
+def _findings(block: Block, outcome: Outcome, early: list[Finding]) -> list[Finding]:
+    """Those from before the fit, the method's own, and those that the draws show."""
+    found = early + outcome.findings
+    if not any(old.code == "not_converged" for old in found):
+        found += convergence(block, outcome)
+    return found + identification(block, outcome.draws.reshape(-1, block.prior.size), found)
+
+
+def _groups_of(
     model: Model, panel: Panel, done: list[tuple[Block, Outcome]], options: Options
 ) -> dict[str, xr.Dataset]:
     num_chains, num_samples = done[0][1].draws.shape[:2]
@@ -28,7 +82,7 @@ def groups_of(
     groups |= {"observed_data": xr.Dataset(), "diagnostics": xr.Dataset()}
     methods = {}
     by_name = {name: (block, outcome) for block, outcome in done for name in block.samplers}
-    for name in model.formulas:
+    for name in (name for name in model.formulas if name in by_name):
         block, outcome = by_name[name]
         sampler, at, dim = block.samplers[name], block.prior.slices[name], f"{name}_term"
         terms = {dim: np.array(sampler.design.names, str)}
@@ -43,8 +97,7 @@ def groups_of(
             method, reason = "exact", "its dyads are independent" if sampler.num_free else "no dyad is free"
         methods[name] = {"method": method, "reason": reason, "free_dyads": sampler.num_free}
         methods[name] |= {"aux_sweeps": outcome.aux_sweeps, "sweeps": sampler.sweeps_run}
-    if flags := [outcome.stats["diverging"] for _, outcome in done if "diverging" in outcome.stats]:
-        groups["sample_stats"]["diverging"] = list(draws), np.any(flags, axis=0)
+    groups["sample_stats"] = _with_any_diverging(groups["sample_stats"])
 
     settings = asdict(options) | {"num_chains": num_chains, "num_samples": num_samples}
     settings |= {"aux_sweeps": options.aux_sweeps or "auto", "left_out": left_out(model, panel)}
@@ -57,3 +110,43 @@ def groups_of(
         "methods": json.dumps(methods),
     }
     return groups
+
+
+def _with_any_diverging(stats: xr.Dataset) -> xr.Dataset:
+    """ArviZ looks for one variable, `diverging`, for all components."""
+    flags = [values for name, values in stats.items() if str(name).endswith("_diverging")]
+    return stats.assign(diverging=xr.concat(flags, "component").any("component")) if flags else stats
+
+
+def joined(fit: Fit, part: Fit, names: Sequence[str]) -> Fit:
+    """`fit`, with these components, their model and their prior from `part`."""
+    formulas = fit.model.formulas | {name: part.model.formulas[name] for name in names}
+    tapers = fit.model.tapers | {name: taper for name, taper in part.model.tapers.items() if name in names}
+    sources = {name: part if name in names else fit for name in formulas}
+
+    def variables(group: str, name: str) -> dict[Any, xr.DataArray]:
+        held = sources[name].groups[group]
+        return {key: values for key, values in held.items() if key == name or str(key).startswith(f"{name}_")}
+
+    groups = {
+        group: xr.Dataset(
+            {key: values for name in formulas for key, values in variables(group, name).items()}
+        )
+        for group in RECORDED
+    }
+    groups["sample_stats"] = _with_any_diverging(groups["sample_stats"])
+    methods = {
+        name: json.loads(source.groups["posterior"].attrs["methods"])[name]
+        for name, source in sources.items()
+    }
+    groups["posterior"].attrs = fit.groups["posterior"].attrs | {"methods": json.dumps(methods)}
+    return Fit(
+        model=changed(fit.model, formulas, tapers),
+        panel=fit.panel,
+        prior=part.prior,
+        findings=[
+            found for name, source in sources.items() for found in source.findings if found.component == name
+        ],
+        changes=[*fit.changes, *part.changes],
+        groups=groups,
+    )

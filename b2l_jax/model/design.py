@@ -1,6 +1,7 @@
 """A formula worked out for a panel: its coefficients, and how they weight the sweep's statistics."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from b2l_jax.errors import ModelError
 from b2l_jax.model.taper import Taper
 from b2l_jax.terms.custom import Custom
 from b2l_jax.terms.formula import Formula
+from b2l_jax.terms.parser import parse
 from b2l_jax.terms.setting import Column, Setting, Transition
 from b2l_jax.terms.statistics import Dyadic, Statistic
 from b2l_jax.terms.weights import Geometric
@@ -74,6 +76,13 @@ class Design:
     def curved_terms(self) -> Int[np.ndarray, " decay"]:
         """The column whose statistic each estimated decay shapes. It stands just before the decay's own."""
         return np.flatnonzero(self.is_decay) - 1
+
+    def places(self, key: Any) -> list[int]:
+        """The columns that a key names: by label, by the term's name, or by its text in any spelling."""
+        spellings = {key}
+        with suppress(ModelError):  # a label such as "nodematch(Party=R)" need not be a formula
+            spellings.add(repr(parse(str(key))))
+        return [at for at, column in enumerate(self.columns) if spellings & {column.name, *column.aliases}]
 
     def named(self, chosen: Bool[np.ndarray, " term"]) -> list[str]:
         return [name for name, keep in zip(self.names, chosen, strict=True) if keep]

@@ -1,7 +1,6 @@
 """Priors: from what a user gives to one density for each block of components that it ties together."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +14,6 @@ from b2l_jax.errors import ModelError, choices
 from b2l_jax.model.design import Design
 from b2l_jax.network import MAX_DECAY
 from b2l_jax.runtime.pytrees import pytree, static
-from b2l_jax.terms.parser import parse
 
 # Wide on the scale of log odds. Most networks are sparse, so `edges` is centred a little below 0.
 DEFAULT_SD, DEFAULT_EDGES = 5.0, -1.0
@@ -182,14 +180,16 @@ def _size(given: Any) -> int | None:
         raise ModelError(
             f"The prior {type(given).__name__} is not on a real number or a vector of them. Use one that is."
         )
-    if (normal := _normal(given)) and not (np.isfinite(normal[0] + normal[1]) & (normal[1] > 0)).all():
+    if (normal := normal_parameters(given)) and not (
+        np.isfinite(normal[0] + normal[1]) & (normal[1] > 0)
+    ).all():
         raise ModelError(
             "A normal prior needs a finite mean and an sd above 0. To fix a coefficient, use offset()."
         )
     return shape[0] if shape else None
 
 
-def _normal(given: Any) -> tuple[np.ndarray, np.ndarray] | None:
+def normal_parameters(given: Any) -> tuple[np.ndarray, np.ndarray] | None:
     from numpyro import distributions
 
     while isinstance(given, distributions.Independent | distributions.ExpandedDistribution):
@@ -199,15 +199,6 @@ def _normal(given: Any) -> tuple[np.ndarray, np.ndarray] | None:
         if type(given) is distributions.Normal
         else None
     )
-
-
-def _term_places(key: Any, name: str, design: Design) -> list[Place]:
-    spellings = {key}
-    with suppress(ModelError):  # a label such as "nodematch(Party=R)" need not be a formula
-        spellings.add(repr(parse(str(key))))
-    return [
-        (name, at) for at, column in enumerate(design.columns) if spellings & {column.name, *column.aliases}
-    ]
 
 
 def _assignments(prior: Any, designs: Mapping[str, Design]) -> list[tuple[str, Any, list[Place]]]:
@@ -230,7 +221,7 @@ def _assignments(prior: Any, designs: Mapping[str, Design]) -> list[tuple[str, A
     def by_term(given: Mapping[Any, Any], names: list[str]) -> list[tuple[str, Any, list[Place]]]:
         found = []
         for key, value in given.items():
-            places = [at for name in names if (at := _term_places(key, name, designs[name]))]
+            places = [at for name in names if (at := [(name, place) for place in designs[name].places(key)])]
             if not places:
                 valid = [*designs, *(term for name in names for term in designs[name].names)]
                 raise ModelError(
@@ -282,7 +273,7 @@ def resolve(prior: Any, designs: Mapping[str, Design]) -> list[Prior]:
             raise ModelError(
                 f"The prior of {what} has length {size}, but there are {len(covered)} coefficients."
             )
-        if not isinstance(given, str) and (normal := _normal(given)):
+        if not isinstance(given, str) and (normal := normal_parameters(given)):
             for place, loc, scale in zip(
                 covered, *(np.broadcast_to(part, len(covered)) for part in normal), strict=True
             ):

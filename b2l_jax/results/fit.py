@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError
-from b2l_jax.findings import Finding
+from b2l_jax.findings import Change, Finding
 from b2l_jax.model.components import coefficients, designs
 from b2l_jax.model.model import Model
 from b2l_jax.results import netcdf
@@ -35,6 +35,7 @@ class Fit:
         panel: The data.
         prior: The prior as it was given; `None` for the default.
         findings: The reasons not to trust this fit. A good fit has none.
+        changes: What `repair` or `taper="auto"` changed, and why. It is empty if nothing was.
         groups: The record, as xarray data sets with a variable for each component: `posterior`,
             `sample_stats`, `observed_data` and `diagnostics`. Read it, and make changes in `idata`.
     """
@@ -44,6 +45,7 @@ class Fit:
     prior: Any
     findings: list[Finding]
     groups: Mapping[str, xr.Dataset]
+    changes: list[Change] = field(default_factory=list)
     _companion: Companion = field(default_factory=Companion, init=False)
 
     @property
@@ -110,13 +112,14 @@ class Fit:
         A failed write leaves an existing file as it was. A warning names anything that the file cannot hold.
         """
         groups = self._companion.beside(self.groups)
-        netcdf.write(path, self.model, self.panel, self.prior, self.findings, groups)
+        netcdf.write(path, self.model, self.panel, self.prior, self.findings, self.changes, groups)
 
     @property
     def notes(self) -> list[str]:
         """What a reader of the summary should know: the methods, and what was left out."""
         notes = [f"{name}: {row.method} ({row.reason})" for name, row in self.methods.iterrows()]
-        if self.settings["method"] in APPROXIMATE:
+        notes += [f"{name} is {taper}. That changes the model." for name, taper in self.model.tapers.items()]
+        if self.methods["method"].isin(APPROXIMATE).any():
             notes.append("This posterior is an approximation.")
         left_out = self.settings["left_out"]
         if any(left_out.values()):
@@ -132,14 +135,19 @@ class Fit:
         count = len(self.findings)
         found = f"{count or 'no'} finding{'s' * (count != 1)}"
         size = f"{len(self.panel)} wave{'s' * (len(self.panel) > 1)} of {len(self.panel.nodes)} nodes"
-        return f"Fit of a {self.model.dynamics} model to {size}: {found}"
+        return (
+            f"Fit of a {'tapered ' * bool(self.model.tapers)}{self.model.dynamics} model to {size}: {found}"
+        )
 
     def _rounded(self, truth: Mapping[str, Any] | None = None) -> pd.DataFrame:
         return self.summary(truth).round({"r_hat": 2}).round(3).astype({"ess": int})
 
     def to_text(self, truth: Mapping[str, Any] | None = None) -> str:
         """What `print(fit)` shows: the title, findings, summary and notes. `truth` is as for `summary`."""
-        findings = [textwrap.fill(str(found), TEXT_WIDTH, subsequent_indent="  ") for found in self.findings]
+        findings = [
+            textwrap.fill(str(found), TEXT_WIDTH, subsequent_indent="  ")
+            for found in [*self.changes, *self.findings]
+        ]
         return "\n".join([self.title, *findings, "", self._rounded(truth).to_string(), "", *self.notes])
 
     def __repr__(self) -> str:
@@ -150,7 +158,7 @@ class Fit:
             return "<ul>" + "".join(f"<li>{html.escape(str(line))}</li>" for line in lines) + "</ul>"
 
         title = f"<p><b>{html.escape(self.title)}</b></p>"
-        return title + items(self.findings) + self._rounded().to_html() + items(self.notes)
+        return title + items([*self.changes, *self.findings]) + self._rounded().to_html() + items(self.notes)
 
 
 def check_fit(fit: Any) -> None:

@@ -13,15 +13,16 @@ import xarray as xr
 
 from b2l_jax.data import Panel
 from b2l_jax.errors import B2LWarning, DataError, ModelError
-from b2l_jax.findings import Finding
+from b2l_jax.findings import Change, Finding
 from b2l_jax.model.components import lags
-from b2l_jax.model.model import Model
+from b2l_jax.model.model import Model, changed
 from b2l_jax.results.encoding import Unstorable, decode_label, decode_prior, encode_label, encode_prior
 from b2l_jax.runtime.files import Location, replacing
 from b2l_jax.terms.formula import Formula, as_formula
 from b2l_jax.terms.setting import Column, Setting
 
-FORMAT_VERSION = 1
+# Format 2 adds tapers and changes. A fit with neither is written as format 1, which every release reads.
+FIRST_FORMAT, FORMAT_VERSION = 1, 2
 OWN_GROUP = "b2l_jax"
 
 
@@ -46,6 +47,7 @@ def write(
     panel: Panel,
     prior: Any,
     findings: Sequence[Finding],
+    changes: Sequence[Change],
     groups: Mapping[str, xr.Dataset],
 ) -> None:
     notes, lost = [], set[str]()
@@ -62,7 +64,8 @@ def write(
     if lost:
         notes.append(f"Labels of the type {' and '.join(sorted(lost))} are saved as text.")
     records = {"model": model.arguments(), "prior": stored_prior, "findings": list(map(asdict, findings))}
-    own.attrs = {"format_version": FORMAT_VERSION} | {
+    records |= {"changes": list(map(asdict, changes))} if changes else {}
+    own.attrs = {"format_version": FORMAT_VERSION if changes or model.tapers else FIRST_FORMAT} | {
         name: json.dumps(record) for name, record in (records | {"panel": labels}).items()
     }
     tree = xr.DataTree.from_dict(
@@ -90,9 +93,9 @@ def read(path: Location, model: Model | None) -> dict[str, Any]:
     own = groups.pop(OWN_GROUP, None)
     if own is None or "posterior" not in groups:
         raise DataError(f"{path} was not written by fit.save. Open it with arviz.from_netcdf.")
-    if (version := own.attrs.get("format_version")) != FORMAT_VERSION:
+    if (version := own.attrs.get("format_version")) not in range(FIRST_FORMAT, FORMAT_VERSION + 1):
         raise DataError(
-            f"{path} has format {version}, and this release reads {FORMAT_VERSION}. Upgrade b2l-jax."
+            f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade b2l-jax."
         )
     try:
         saved, panel = _decode_model(json.loads(own.attrs["model"])), _decode_panel(own)
@@ -100,17 +103,29 @@ def read(path: Location, model: Model | None) -> dict[str, Any]:
         findings = [
             Finding(**row | {"terms": tuple(row["terms"])}) for row in json.loads(own.attrs["findings"])
         ]
+        changes = [Change(**row) for row in json.loads(own.attrs.get("changes", "[]"))]
     except (ValueError, KeyError, TypeError) as error:
         raise DataError(
             f"{path} is damaged ({error!r}). arviz.from_netcdf may still read its draws."
         ) from error
+    if (
+        model is not None and not model.tapers
+    ):  # `fit(..., taper=)` added it to the model that the user holds.
+        model = changed(model, tapers=saved.tapers)
     if model is not None and model != saved:
         raise ModelError(f"model= is not the model that was fitted. Give this one:\n{saved}")
     transitions = pd.Index(panel.waves[lags(saved) :], tupleize_cols=False)
     for name in ("observed_data", "posterior_predictive"):
         if name in groups and groups[name].sizes.get("transition") == len(transitions):
             groups[name] = groups[name].assign_coords(transition=transitions)
-    return {"model": model or saved, "panel": panel, "prior": prior, "findings": findings, "groups": groups}
+    return {
+        "model": model or saved,
+        "panel": panel,
+        "prior": prior,
+        "findings": findings,
+        "changes": changes,
+        "groups": groups,
+    }
 
 
 def _checksums(group: xr.Dataset) -> dict[Any, dict[str, bool]]:

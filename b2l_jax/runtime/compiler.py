@@ -165,8 +165,8 @@ def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(function)
     def marked(*args: Any) -> Any:
         (first, *others), structure = jax.tree.flatten(jax.jit(function, static_argnums=(0, 1))(*args))
-        return structure.unflatten(
-            [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *others]
+        return jax.tree.unflatten(
+            structure, [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *others]
         )
 
     marked.options = SCALAR_OPTIONS  # type: ignore[attr-defined]

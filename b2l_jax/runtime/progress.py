@@ -99,6 +99,11 @@ def halted_by() -> str | None:
     return "max_seconds" if watch and watch.deadline and time.monotonic() > watch.deadline else None
 
 
+def has_deadline() -> bool:
+    watch = _watch.get()
+    return bool(watch and watch.deadline)
+
+
 def check_time() -> None:
     if cause := halted_by():
         raise Halted(cause)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from b2l_jax.model.components import Cut
 from b2l_jax.network import SIGN_OF_STATE, Decays, leg_names
@@ -22,6 +23,8 @@ from b2l_jax.sampling.update import Chains, Penalty
 
 # What an update and a sweep cost beyond the rows that they read.
 UPDATE_OVERHEAD, SWEEP_OVERHEAD = 30, 1000
+# What counting one statistic in one cell costs, for a record.
+COUNTING_WORK = 2
 # Log odds that no term can outweigh.
 IRRESISTIBLE = 1e30
 
@@ -54,8 +57,9 @@ class Sampler(Simulator):
     def _work(self, cells: Cells) -> int:
         is_tabled = self.networks[0].legs is not None or not self.shape.partners
         legs = (self.shape.partners if is_tabled else self.shape.nodes) * len(leg_names(self.cut.directed))
+        counting = self.shape.cells * len(self.kernel.statistics) * COUNTING_WORK
         whole = self.shape.nodes**2 if self.design.has_custom else 0
-        return cells.num_free * (UPDATE_OVERHEAD + legs + whole) + self.shape.cells + SWEEP_OVERHEAD
+        return cells.num_free * (UPDATE_OVERHEAD + legs + whole) + counting + SWEEP_OVERHEAD
 
     def _observe(self, coef: Float[np.ndarray, " term"]) -> list[tuple[np.ndarray, np.ndarray]]:
         decays = Decays.of(self.design.decay_values(coef[None]).T)
@@ -188,6 +192,21 @@ class Sampler(Simulator):
         records = jax.device_get([[records for _, records in own] for own in done])
         return [[batch for batch, _ in own] for own in done], np.stack([np.dstack(own).mT for own in records])
 
+    def restarted(self, run: Run, chosen: Bool[np.ndarray, " chain"]) -> Run:
+        masks = np.resize(chosen, (len(run.chains[0]), self.width))
+
+        def restart(batch: Chains, observed: tuple[np.ndarray, ...], mask: np.ndarray) -> Chains:
+            return batch._replace(words=jax.tree.map(partial(np.where, mask), observed, batch.words))
+
+        pairs = zip(run.chains, self._observed_words, strict=True)
+        return replace(
+            run,
+            chains=[
+                [restart(batch, words, mask) for batch, mask in zip(own, masks, strict=True)]
+                for own, words in pairs
+            ],
+        )
+
     def _states(self, run: Run | None, transition: int) -> Int[np.ndarray, "row chain"]:
         """The state of each cell where a run ended, or else in the data."""
         network = self.networks[transition]
@@ -201,7 +220,9 @@ class Sampler(Simulator):
 
     def distances(self, run: Run) -> Int[np.ndarray, "transition chain"]:
         places = range(len(self.networks))
-        return np.stack([(self._states(run, at) != self._states(None, at)).sum(0) for at in places])
+        return np.stack(
+            [(self._states(run, at) != self._states(None, at)[:, : len(run.coef)]).sum(0) for at in places]
+        )
 
     def networks_of(self, run: Run, transition: int) -> Int[np.ndarray, "chain node node"]:
         """The signed matrices where a run ended, over the transition's own nodes."""

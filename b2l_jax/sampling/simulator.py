@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from b2l_jax.model.components import Cut
 from b2l_jax.sampling.loglik import Dyads, LogLikelihood
@@ -84,6 +84,10 @@ class Simulator(ABC):
             dependence: Multiplies what `Run.offsets` holds, in the model that is simulated.
             probes: Values for the estimated decays, at which the statistics are recorded too.
         """
+
+    @abstractmethod
+    def restarted(self, run: Run, chosen: Bool[np.ndarray, " chain"]) -> Run:
+        """A run to go on from, in which the chosen chains are back at the data."""
 
     @abstractmethod
     def state_counts(self, run: Run | None = None) -> Int[np.ndarray, "chain state"]:

@@ -207,7 +207,7 @@ def update(
     """Draw one dyad anew in every chain for which it is free. A taper's `excess` is kept up to date."""
     near, index = look(network, chains.words, cell, chains.decays, narrow)
     old = near.state("ij")
-    if chains.penalty is None:
+    if chains.penalty is None or excess is None:
         log_odds = _log_odds(kernel, near, chains)
     else:
         changes = _changes(kernel, near, len(uniform))

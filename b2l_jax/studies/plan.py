@@ -11,8 +11,7 @@ from jaxtyping import Float
 from b2l_jax.analysis.simulation import Future
 from b2l_jax.data import Panel
 from b2l_jax.errors import DataError, ModelError, choices
-from b2l_jax.inference.fitting import CURVED_METHODS, METHODS, checked_options
-from b2l_jax.inference.methods import Options
+from b2l_jax.inference.methods import CURVED_METHODS, METHODS, Options, checked_options
 from b2l_jax.model.components import coefficients, designs, lags
 from b2l_jax.model.model import Model
 from b2l_jax.model.priors import FLAT, resolve
@@ -123,6 +122,10 @@ def _scenario(name: str, seed: int, given: dict[str, Any], fits: dict[str, dict[
         raise ModelError(
             "A static model with timecov cannot generate a study, as it would count time from the starting "
             "wave, which is not fitted. Use dynamics='markov' with the same formulas."
+        )
+    if any(taper.centre is None for taper in model.tapers.values()):
+        raise ModelError(
+            "A tapered model can generate a study only around a fixed centre. Give it taper_centre=."
         )
     if isinstance(coef, str) and coef == FROM_PRIOR:
         if prior is None:

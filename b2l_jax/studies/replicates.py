@@ -12,7 +12,7 @@ from b2l_jax.data import Panel
 from b2l_jax.findings import Finding
 from b2l_jax.inference import mle
 from b2l_jax.inference.block import blocks_of, with_terms
-from b2l_jax.inference.fitting import fit_blocks
+from b2l_jax.inference.record import fit_blocks
 from b2l_jax.model.components import cut, lags
 from b2l_jax.model.model import Model
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas

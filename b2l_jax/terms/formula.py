@@ -28,10 +28,10 @@ class Formula(ABC):
         return (self,)
 
     def __add__(self, other: "Formula | str") -> "Formula":
-        return _joined(self, other)
+        return joined(self, other)
 
     def __radd__(self, other: "Formula | str") -> "Formula":
-        return _joined(other, self)
+        return joined(other, self)
 
 
 def as_formula(given: Any) -> Formula:
@@ -49,7 +49,7 @@ def as_formula(given: Any) -> Formula:
     )
 
 
-def _joined(*parts: Formula | str) -> Formula:
+def joined(*parts: Formula | str) -> Formula:
     return Sum(tuple(summand for part in parts for summand in as_formula(part)._summands()))
 
 

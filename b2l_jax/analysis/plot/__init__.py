@@ -1,7 +1,8 @@
 """Figures of panels, posteriors and checks. Each function returns its Matplotlib figure."""
 
 from b2l_jax.analysis.plot.checks import aux_length, gof, structure
+from b2l_jax.analysis.plot.degeneracy import degeneracy
 from b2l_jax.analysis.plot.draws import coefficients, traces
 from b2l_jax.analysis.plot.waves import matrices, networks
 
-__all__ = ["aux_length", "coefficients", "gof", "matrices", "networks", "structure", "traces"]
+__all__ = ["aux_length", "coefficients", "degeneracy", "gof", "matrices", "networks", "structure", "traces"]

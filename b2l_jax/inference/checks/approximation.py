@@ -16,7 +16,7 @@ def approximation(
     block: Block, draws: Points, rough: SimulatedPosterior, rng: np.random.Generator
 ) -> list[Finding]:
     """A miss counts once it passes its limit by the error of the yardstick itself."""
-    better, advice = second_look(block, rough, rng), "Use method='auto'."
+    better, advice = second_look(block, rough, rng), "Use method='auto', as b2l.repair(fit) does."
     wanted, found = better.weighted.moments, Normal.of(draws)
     shift, widening = abs(found.mean - wanted.mean) / wanted.unit, abs(found.sd / wanted.unit - 1)
     if not (better.mixed and better.settled):

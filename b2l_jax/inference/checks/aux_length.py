@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from b2l_jax.findings import Finding, finding
+from b2l_jax.findings import REPAIR, Finding, finding
 from b2l_jax.inference.checks.mixing import SHORT_MEMORY, memory
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.sampling.loglik import Points
@@ -113,5 +113,5 @@ def too_short(sampler: Simulator, draws: Points, length: int, rng: np.random.Gen
         f"aux_sweeps={length} moves the means by up to {shift:.2f} sd and makes the sds up to {ratio:.2f} "
         "times too large, whatever R-hat says."
     )
-    advice = f"Use aux_sweeps='auto', or at least {LOOK_AHEAD * length}."
+    advice = f"Use aux_sweeps='auto', or at least {LOOK_AHEAD * length}. {REPAIR}"
     return [finding("aux_too_short", sampler.cut.name, sampler.design.named(biased), seen, advice)]

@@ -1,11 +1,13 @@
 """Whether a fitted model puts its weight on networks that are nothing like the observed ones."""
 
-import numpy as np
-from jaxtyping import Bool
+from functools import partial
 
-from b2l_jax.findings import Finding, finding
+import numpy as np
+from jaxtyping import Bool, Int
+
+from b2l_jax.findings import REPAIR, Finding, finding
 from b2l_jax.inference.block import Block
-from b2l_jax.sampling.loglik import Points
+from b2l_jax.sampling.loglik import Points, Vector
 from b2l_jax.sampling.simulator import NUM_PROBES, Run, Simulator
 
 # A model that runs away does so within a few sweeps, unless it sits at the very edge. One for which no
@@ -23,6 +25,8 @@ WEIGHT_FACTOR, WEIGHT_MARGIN = 1.25, 10
 # The shares of the chains that make a finding: of those from the data, and of those from the extremes, of
 # which only a half or a third start at any one.
 SHARE_LEFT, SHARE_STAYED = 0.5, 0.25
+# The statistics that a finding spells out.
+MAX_NAMED = 3
 
 
 def _far(sampler: Simulator, run: Run) -> Bool[np.ndarray, " chain"]:
@@ -38,32 +42,49 @@ def _outweighs_the_data(sampler: Simulator, run: Run) -> Bool[np.ndarray, " chai
     return gain > WEIGHT_MARGIN - WEIGHT_FACTOR * sampler.pseudo.values(run.coef)
 
 
+def starts(
+    sampler: Simulator, draws: Points, rng: np.random.Generator
+) -> tuple[Run, Int[np.ndarray, " chain"]]:
+    """Chains at draws, each with the place of the state that all its free dyads are in, or -1."""
+    number = np.arange(NUM_PROBES)
+    pull = np.where(number % 2 == 1, number // 2 % len(sampler.kernel.states), -1)
+    return sampler.run(draws[rng.integers(len(draws), size=NUM_PROBES)], rng, pull=pull), pull
+
+
+def _where_to(sampler: Simulator, run: Run, sds: Vector, chosen: Bool[np.ndarray, " chain"]) -> str:
+    """The statistics that run away furthest in these chains, from the data's values to a typical chain's."""
+    ends = run.differences[:, -1].sum(0)[chosen]
+    gaps, observed = (
+        ends[np.argsort(np.linalg.norm(ends / sds, axis=1))[len(ends) // 2]],
+        sampler.statistics().sum(0),
+    )
+    return ", ".join(
+        f"{sampler.design.names[at]} from {observed[at]:,.0f} to {observed[at] + gaps[at]:,.0f}"
+        for at in np.argsort(-abs(gaps) / sds)[:MAX_NAMED]
+        if gaps[at]
+    )
+
+
 def _of_component(
     sampler: Simulator, draws: Points, rng: np.random.Generator, suspect: bool
 ) -> list[Finding]:
-    """Half of the chains start at the data, and half with all their free dyads in one state."""
-    points = draws[rng.integers(len(draws), size=NUM_PROBES)]
-    extreme = np.arange(NUM_PROBES) % 2 == 1
-    pull = np.where(extreme, np.arange(NUM_PROBES) // 2 % len(sampler.kernel.states), -1)
-    start = sampler.run(points, rng, pull=pull)
-    run = sampler.run(points.copy(), rng, 1, SWEEPS_IF_SUSPECT if suspect else SWEEPS, previous=start)
-    far = _far(sampler, run)
-    if suspect:
-        sds = np.sqrt(np.diag(sampler.pseudo.derivatives(points.mean(0))[2]) + 1)
-        far |= (abs(run.differences[:, -1].sum(0)) > FAR_SDS * sds).any(1)
-    left, stayed = far[~extreme].mean(), (far & _outweighs_the_data(sampler, run))[extreme].mean()
-    if left < SHARE_LEFT and stayed < SHARE_STAYED:
+    start, pull = starts(sampler, draws, rng)
+    run = sampler.run(start.coef.copy(), rng, 1, SWEEPS_IF_SUSPECT if suspect else SWEEPS, previous=start)
+    sds = np.sqrt(np.diag(sampler.pseudo.derivatives(run.coef.mean(0))[2]) + 1)
+    far = _far(sampler, run) | suspect & (abs(run.differences[:, -1].sum(0)) > FAR_SDS * sds).any(1)
+    left, stayed = far & (pull < 0), far & (pull >= 0) & _outweighs_the_data(sampler, run)
+    where_to = partial(_where_to, sampler, run, sds)
+    if (share := left[pull < 0].mean()) >= SHARE_LEFT:
+        seen = f"{share:.0%} of the chains that began at the data ran off, taking {where_to(left)}."
+    elif stayed[pull >= 0].mean() >= SHARE_STAYED:
+        seen = (
+            "nearly empty, full or one-signed networks outweigh all networks like the observed ones. "
+            f"They take {where_to(stayed)}."
+        )
+    else:
         return []
-    seen = (
-        f"{left:.0%} of the chains that began at the data ran off to networks unlike them."
-        if left >= SHARE_LEFT
-        else "nearly empty, full or one-signed networks outweigh all networks like the observed ones."
-    )
     terms = sampler.design.named(~sampler.design.is_dyadic & ~sampler.design.is_decay) or sampler.design.names
-    advice = (
-        "The model cannot reproduce the data, so do not use these estimates. Lower the decays, replace "
-        "triangle and star counts by geometrically weighted terms, or explain the groups with nodematch."
-    )
+    advice = f"Do not use these estimates. b2l.plot.degeneracy(fit) draws the chains, and {REPAIR}"
     return [finding("degenerate", sampler.cut.name, terms, f"at the fitted coefficients, {seen}", advice)]
 
 

@@ -10,9 +10,11 @@ from b2l_jax.inference.block import Block
 from b2l_jax.inference.checks.convergence import halted
 from b2l_jax.inference.checks.degeneracy import degeneracy
 from b2l_jax.inference.posterior import Normal, Posterior
-from b2l_jax.inference.surface.importance import Accuracy, Weighted, accuracy, approximate, unsupported
+from b2l_jax.inference.surface.importance import Accuracy, Weighted, accuracy, approximate, unsupported, weigh
 from b2l_jax.inference.surface.mbar import Pool
+from b2l_jax.inference.surface.parts import PoolOfParts
 from b2l_jax.inference.surface.replicas import FIRST_RECORDS, Replicas, num_replicas
+from b2l_jax.inference.surface.scouts import Correction, scouted
 from b2l_jax.inference.surface.start import starting_guess
 from b2l_jax.runtime import progress
 from b2l_jax.sampling.simulator import NUM_PROBES
@@ -20,9 +22,13 @@ from b2l_jax.sampling.simulator import NUM_PROBES
 # The error that a surface aims at, in posterior sds. With that of the draws it keeps each mean within 0.05
 # sd. A run that ends short of its aim is usable up to the second figure, and its mcse says by how much.
 TOLERANCE, USABLE_ERROR = 0.04, 0.08
-# The rows that a block's sweeps may read in all: about six minutes of one core. The bound on the sweeps of
-# one run is for small networks, where a sweep costs more than its rows.
-MAX_WORK, MAX_SWEEPS = 3 * 10**11, 8192
+# The work that a block may do: about two minutes of one core, or for a large network what the shortest
+# fit takes in sweeps of each replica, up to ten minutes. `max_seconds` replaces these.
+USUAL_WORK, SHORTEST_FIT, MAX_WORK = 6 * 10**10, 512, 3 * 10**11
+# The sweeps of one run. It bounds small networks, where a sweep costs more than its rows.
+MAX_SWEEPS = 8192
+# Between two readings a mean moves by under this many of its errors, unless the chains are still drifting.
+STEADY_ERRORS = 5
 # Rough runs have so many sweeps, and double after every few moves that do not settle.
 SHORT_RUN, MOVES_AT_A_LENGTH, MAX_MOVES = 16, 4, 12
 # Once the replicas have mixed, they are placed again at most so often.
@@ -41,6 +47,9 @@ HOLDS = (64.0, 16.0, 4.0, 1.0, 0.25, 0.05)
 MAX_GROWTH = 4
 # A burn-in goes on only if the work left also pays for the recording after it, which is this much longer.
 RECORDING_FACTOR = 6
+# Each scout is a chain of its own, so they aim at an error between the two above, in a bounded number of
+# batches. They are drawn from an importance sample of so many points.
+SCOUTED_ERROR, MAX_SCOUTINGS, SCOUTED_POINTS = 0.06, 12, 8000
 # For the time left: the sweeps of each replica that a first guess and rough surfaces usually take, and
 # those of the shortest refinement.
 USUAL_START, USUAL_REFINEMENT = 48, 96
@@ -83,7 +92,9 @@ def without_simulation(block: Block, rng: np.random.Generator) -> SimulatedPoste
 def _affordable(block: Block, length: int) -> bool:
     """Whether the replicas can run this many sweeps more."""
     spent = sum(sampler.sweeps_run * sampler.work for sampler in block.simulated.values())
-    return length <= MAX_SWEEPS and spent + num_replicas() * length * block.work <= MAX_WORK
+    allowed = np.clip(SHORTEST_FIT * num_replicas() * block.work, USUAL_WORK, MAX_WORK)
+    fits = spent + num_replicas() * length * block.work <= allowed
+    return length <= MAX_SWEEPS and (fits or progress.has_deadline())
 
 
 def _plan(block: Block, stage: str, num_sweeps: float) -> None:
@@ -176,47 +187,108 @@ def _moved(replicas: Replicas, weighted: Weighted, burn_in: int, rng: np.random.
     return moved
 
 
+def _measured(
+    replicas: Replicas, before: SimulatedPosterior | None, burn_in: int, rng: np.random.Generator
+) -> SimulatedPosterior:
+    """The posterior with its error. Chains that drift alike agree with each other, but not with `before`."""
+    current = replace(_read(replicas, rng), burn_in=burn_in, mixed=replicas.has_mixed)
+    if not current.settled:
+        return current
+    error, now = current.measured(rng), current.weighted.moments
+    if before and before.settled:
+        drift = abs(now.mean - before.weighted.moments.mean) / now.unit
+        # Each reading has the noise of its importance sample too.
+        noise = np.hypot(current.weighted.ess**-0.5, before.weighted.ess**-0.5)
+        error = replace(error, mean_error=np.maximum(error.mean_error, (drift - noise) / STEADY_ERRORS))
+    return replace(current, accuracy=error)
+
+
 def _is_futile(block: Block, length: int, errors: list[float]) -> bool:
-    """Whether longer runs are no use: the error has stopped falling, or the work left cannot make it usable."""
-    has_stalled = len(errors) > 2 and errors[-1] > LEAST_GAIN * errors[-3]
+    """Whether the error has stopped falling, or the work that is left cannot make it usable."""
+    if len(errors) > 2 and errors[-1] >= LEAST_GAIN * errors[-3]:
+        return True
     # An error is itself uncertain, so this gives up only where half the length needed is out of reach.
     needed = length * (errors[-1] / USABLE_ERROR) ** 2
-    return (has_stalled and errors[-1] > TOLERANCE) or (
-        needed > length and not _affordable(block, int(needed / 2))
+    return length < needed < np.inf and not _affordable(block, int(needed / 2))
+
+
+def _recorded(
+    replicas: Replicas, burn_in: int, rng: np.random.Generator, keep: Keep
+) -> tuple[Replicas, SimulatedPosterior]:
+    """Double the runs, and move the replicas when they no longer fit, until the measured error is small."""
+    block = replicas.block
+    length = max(2 * burn_in, FIRST_RECORDS)
+    _plan(block, "recording", length)
+    replicas.record(length)
+    moves_left, errors, current = MAX_LATE_MOVES, [], None
+    while True:
+        current = _measured(replicas, current, burn_in, rng)
+        errors.append(current.accuracy.worst if current.accuracy and current.mixed else np.inf)
+        keep(current)
+        if current.trusted and errors[-1] <= TOLERANCE:
+            return replicas, current
+        is_stuck = not (current.settled or moves_left)
+        if (
+            is_stuck
+            or _is_futile(block, replicas.length, errors)
+            or not _affordable(block, 2 * replicas.length)
+        ):
+            return replicas, current
+        # The error falls as the root of the length.
+        _plan(
+            block,
+            "recording",
+            replicas.length * np.clip((errors[-1] / TOLERANCE) ** 2 - 1, 1, RECORDING_FACTOR),
+        )
+        if current.trusted or (current.gap < CLOSE_GAP and current.mixed) or not moves_left:
+            replicas.double()
+        else:
+            replicas, moves_left = _moved(replicas, current.weighted, burn_in, rng), moves_left - 1
+
+
+def _corrected(replicas: Replicas, rough: SimulatedPosterior, rng: np.random.Generator) -> SimulatedPosterior:
+    """Where surfaces are in parts, send scouts until their correction is known well enough."""
+    pools = {name: pool for name, pool in rough.pools.items() if isinstance(pool, PoolOfParts)}
+    if not pools:
+        return rough
+    block, noise, batches = replicas.block, rough.measured(rng), []
+    # The correction is a difference from these moments, so they are taken from a larger sample.
+    weighted = weigh(rough.posterior, rough.weighted.moments, SCOUTED_POINTS, rng)
+    while True:
+        _plan(block, "scouting", 4 * rough.burn_in)
+        batches.append(scouted(replicas, pools, weighted, rough.burn_in, rng))
+        scouts = Weighted(
+            np.vstack([each.points for each in batches]), np.hstack([each.log_ratios for each in batches])
+        )
+        correction = Correction(weighted.moments, scouts)
+        errors = map(np.hypot, (noise.mean_error, noise.sd_error), correction.errors)
+        error = Accuracy(next(errors), next(errors), noise.unsupported)
+        if (
+            error.within(SCOUTED_ERROR)
+            or len(batches) >= MAX_SCOUTINGS
+            or not _affordable(block, 2 * rough.burn_in)
+        ):
+            break
+    posterior = correction.applied(rough.posterior, list(pools))
+    return replace(
+        rough,
+        posterior=posterior,
+        weighted=approximate(posterior, rough.weighted.moments, rng),
+        accuracy=error,
     )
 
 
 def refine(
     block: Block, rough: SimulatedPosterior, rng: np.random.Generator, keep: Keep = _ignore
 ) -> SimulatedPosterior:
-    """Double the runs, and move the replicas when they no longer fit, until the measured error is small."""
+    """From rough surfaces to ones whose error is measured and, if the work allows, small."""
     if not block.simulated or not rough.settled:
         return rough
     replicas, burn_in, mixed = _burnt_in(block, rough.weighted, rng)
     if not mixed:  # Records from chains that still drift could not be trusted, however many.
         return replace(_read(replicas, rng), mixed=False, burn_in=burn_in)
-    length = max(2 * burn_in, FIRST_RECORDS)
-    _plan(block, "recording", length)
-    replicas.record(length)
-    moves_left, errors = MAX_LATE_MOVES, []
-    while True:
-        current = replace(_read(replicas, rng), burn_in=burn_in)
-        if current.settled:
-            error = current.measured(rng)
-            current = replace(current, accuracy=error)
-            errors.append(error.worst)
-            if error.within(TOLERANCE) or _is_futile(block, replicas.length, errors):
-                return current
-            # The error falls as the root of the length.
-            _plan(block, "recording", replicas.length * max((error.worst / TOLERANCE) ** 2 - 1, 1))
-        keep(current)
-        is_stuck = not (current.settled or moves_left)
-        if is_stuck or not _affordable(block, 2 * replicas.length):
-            return current
-        if current.gap < CLOSE_GAP or not moves_left:
-            replicas.double()
-        else:
-            replicas, moves_left = _moved(replicas, current.weighted, burn_in, rng), moves_left - 1
+    replicas, recorded = _recorded(replicas, burn_in, rng, keep)
+    return _corrected(replicas, recorded, rng) if recorded.trusted else recorded
 
 
 def second_look(block: Block, rough: SimulatedPosterior, rng: np.random.Generator) -> SimulatedPosterior:
@@ -233,10 +305,10 @@ def inaccuracy(block: Block, simulated: SimulatedPosterior) -> list[Finding]:
         return []
     seen = "the simulations never settled where the posterior lies."
     if not simulated.mixed:
-        seen = "the simulated networks were still drifting when the work allowed was spent."
+        seen = "the simulated networks were still drifting when the run ended."
     elif simulated.settled and simulated.accuracy is not None:
         seen = simulated.accuracy.described()
-    advice = f"Try fewer terms or a tighter prior. {REPAIR}"
+    advice = f"A large max_seconds lifts the limit on the work. {REPAIR}"
     return [
         finding("surface_inaccurate", name, each.design.names, seen, advice)
         for name, each in block.simulated.items()

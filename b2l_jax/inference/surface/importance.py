@@ -10,8 +10,7 @@ from scipy.special import gammaln, softmax
 
 from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.inference.surface.mbar import BLOCKS, HALVES, Pool, standard_error
-from b2l_jax.inference.surface.parts import PoolOfParts
-from b2l_jax.sampling.loglik import Points, Vector
+from b2l_jax.sampling.loglik import Points
 
 # The proposal's degrees of freedom, beyond the dimension. Its tails are then heavier than those of any
 # log-concave posterior, at little loss on a normal one.
@@ -135,18 +134,6 @@ def unsupported(pools: Mapping[str, Pool], slices: Mapping[str, slice], points: 
     return float((np.min(support, axis=0) < MIN_SUPPORT).mean()) if support else 0.0
 
 
-def _misfit(pool: PoolOfParts, at: slice, posterior: Normal) -> tuple[Vector, Vector]:
-    """The errors of the means and sds that the slopes at the scouts show, where a surface is in parts.
-
-    The linear term is an average over the scouts, and has its standard error. A misfit that grows with
-    the coefficients is precision that the surface lacks (Stein's identity).
-    """
-    pulls = pool.misfits @ posterior.cov[at] / posterior.unit
-    places = np.linalg.solve(posterior.cov[at, at], (pool.scouts - pool.scouts.mean(0)).T).T
-    slopes = pulls * (places @ posterior.cov[at]) / posterior.unit
-    return pulls.std(0, ddof=1) / np.sqrt(len(pulls)), abs(slopes.mean(0)) / 2
-
-
 def accuracy(
     pools: Mapping[str, Pool], slices: Mapping[str, slice], weighted: Weighted, rng: np.random.Generator
 ) -> Accuracy:
@@ -154,16 +141,8 @@ def accuracy(
     standard = (weighted.points - weighted.moments.mean) / weighted.moments.unit
     means = weights @ standard
     sds = np.sqrt(np.maximum(weights @ standard**2 - means**2, 0))
-    mean_error, sd_error = standard_error(means), standard_error(sds)
-    for name, pool in pools.items():
-        if isinstance(pool, PoolOfParts):
-            shift, widening = _misfit(pool, slices[name], weighted.moments)
-            mean_error, sd_error = (
-                np.hypot(mean_error, shift),
-                np.hypot(sd_error, widening),
-            )
     return Accuracy(
-        mean_error,
-        sd_error,
+        standard_error(means),
+        standard_error(sds),
         unsupported(pools, slices, weighted.resample(SUPPORT_POINTS, rng)),
     )

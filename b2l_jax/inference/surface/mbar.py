@@ -79,9 +79,10 @@ class Pool:
     records: Float[np.ndarray, "transition record replica feature"]
     curve: Curve | None = None  # without one, the features are the terms
 
-    def steps_to(self, points: Points) -> Float[np.ndarray, "point feature"]:
-        """From the replicas' centre, in the coefficients of the features."""
-        points = np.r_[points, self.replicas.mean(0)[None]]
+    @property
+    def _steps(self) -> Float[np.ndarray, "replica feature"]:
+        """From their centre to the replicas, in the coefficients of the features."""
+        points = np.r_[self.replicas, self.replicas.mean(0)[None]]
         natural = self.curve.natural(points) if self.curve else points
         return natural[:-1] - natural[-1]
 
@@ -90,7 +91,7 @@ class Pool:
         num_transitions, num_records, num_replicas, size = self.records.shape
         centre = self.replicas.mean(0)
         differences = np.ascontiguousarray(self.records.reshape(num_transitions, -1, size).mT, np.float32)
-        counts, offsets = np.full(num_replicas, float(num_records)), self.steps_to(self.replicas)
+        counts, offsets = np.full(num_replicas, float(num_records)), self._steps
         solved = [
             _log_weights(offsets.astype(np.float32) @ own, counts, _first_guess(offsets, own, len(centre)))
             for own in differences
@@ -100,8 +101,13 @@ class Pool:
         return surface.centred(centre), [log_norm for _, log_norm in solved]
 
     @property
-    def surface(self) -> LogLikelihood:
+    def whole(self) -> LogLikelihood:
+        """The log-likelihood as the records give it."""
         return self._solved[0]
+
+    @property
+    def surface(self) -> LogLikelihood:
+        return self.whole
 
     @cached_property
     def _ratios(self) -> Float[np.ndarray, "transition item variant"]:
@@ -111,7 +117,7 @@ class Pool:
         half = np.tile(np.arange(num_replicas) * HALVES // num_replicas, num_records)
         stretch = np.repeat(np.arange(num_records) * STRETCHES // num_records, num_replicas)
         kept = [half * STRETCHES + stretch != block for block in range(BLOCKS)] + [half == 0, half == 1]
-        offsets = self.steps_to(self.replicas).astype(np.float32)
+        offsets = self._steps.astype(np.float32)
         ratios = np.zeros((*surface.log_weights.shape, 1 + len(kept)), np.float32)
         ratios[..., 0] = 1
         for ratio, own, whole, log_norm in zip(
@@ -130,7 +136,7 @@ class Pool:
 
     def variants(self, points: Points) -> Float[np.ndarray, "point variant"]:
         """The log-likelihood from all records, then without each block, then from each half."""
-        surface, values = self.surface, []
+        surface, values = self.whole, []
         for piece in surface.pieces(points):
             weights, top = relative_weights(surface.exponents(piece))
             values.append(
@@ -142,7 +148,7 @@ class Pool:
 
     def support(self, points: Points) -> Float[np.ndarray, " point"]:
         """The effective number of records behind the surface at each point, in its worst transition."""
-        weights, _ = relative_weights(self.surface.exponents(points))
+        weights, _ = relative_weights(self.whole.exponents(points))
         return (weights.sum(2) ** 2 / np.einsum("gpi,gpi->gp", weights, weights)).min(0)
 
 

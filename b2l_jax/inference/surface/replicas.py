@@ -36,9 +36,7 @@ class Replicas:
         self.points = block.split(block.prior.with_valid_decays(centre + (points - centre) * spread))
         self.reaches = {name: reach_of(block, name) for name in block.simulated}
         for name, reach in self.reaches.items():
-            if reach < 1:  # The replicas move in, and scouts follow them in the list.
-                own, scouts = self.points[name], block.split(guess.resample(num_replicas(), rng))[name]
-                self.points[name] = np.r_[own.mean(0) + reach * (own - own.mean(0)), scouts]
+            self.points[name] = self.points[name].mean(0) * (1 - reach) + reach * self.points[name]
         self.runs: dict[str, Run] = dict(earlier.runs) if earlier else {}
         self.records: dict[str, Records] = {}
         self.num_records, self.thin = 0, 1
@@ -52,14 +50,18 @@ class Replicas:
     def length(self) -> int:
         return self.num_records * self.thin
 
+    @property
+    def has_mixed(self) -> bool:
+        """Whether the chains forgot their past several times over in their latest run."""
+        return max(memory(run.differences) for run in self.runs.values()) < BURNT_IN
+
     def advance(self, num_records: int, thin: int, swap: bool = True) -> dict[str, Records]:
         records = {}
         for name, sampler in self.block.simulated.items():
             curve, previous = self.curves.get(name), self.runs.get(name)
             probes = PROBED_DECAYS if curve else None
-            swaps = swap and self.reaches[name] == 1  # A scout's records must be its own.
             run = sampler.run(
-                self.points[name], self.rng, num_records, thin, previous=previous, swap=swaps, probes=probes
+                self.points[name], self.rng, num_records, thin, previous=previous, swap=swap, probes=probes
             )
             self.runs[name] = run
             records[name] = (
@@ -74,7 +76,7 @@ class Replicas:
         count = min(length, FIRST_RECORDS // 2)
         records = self.advance(count, length // count, swap=False)
         self.records = {name: own[:, count // 4 :] for name, own in records.items()}
-        return max(memory(run.differences) for run in self.runs.values()) < BURNT_IN
+        return self.has_mixed
 
     def record(self, length: int) -> None:
         self.num_records = min(length, FIRST_RECORDS)
@@ -92,23 +94,9 @@ class Replicas:
         self.num_records *= 2 // step
 
     def _pool(self, name: str) -> Pool:
-        points, records, count, at = (
-            self.points[name],
-            self.records[name],
-            num_replicas(),
-            self.block.prior.slices[name],
-        )
         if self.reaches[name] == 1:
-            return Pool(points, records, self.curves.get(name))
-        return PoolOfParts(
-            points[:count],
-            records[:, :, :count],
-            self.curves.get(name),
-            reach=self.reaches[name],
-            scouts=points[count:],
-            scouted=records[:, :, count:].mean(1).sum(0),
-            cov=self.placed.cov[at, at],
-        )
+            return Pool(self.points[name], self.records[name], self.curves.get(name))
+        return PoolOfParts(self.points[name], self.records[name], reach=self.reaches[name])
 
     def pooled(self) -> tuple[dict[str, Pool], Posterior]:
         pools = {name: self._pool(name) for name in self.records}

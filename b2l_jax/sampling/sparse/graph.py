@@ -110,19 +110,26 @@ def _cell(structure: Structure, graph: Graph, a: Index, b: Index) -> Index:
 
 
 def _all_tied(graph: Graph, nodes: dict[str, Index], arcs: list[str]) -> Index:
-    return reduce(mul, [get(graph.tied, graph.at(nodes[a], nodes[b])) for a, b in arcs if a + b != "ij"])
+    return reduce(
+        mul, [get(graph.tied, graph.at(nodes[arc[0]], nodes[arc[1]])) for arc in arcs if arc != "ij"]
+    )
 
 
 def _gaining(
     structure: Structure, graph: Graph, path: Path, nodes: dict[str, Index]
-) -> list[tuple[str, Index]]:
-    """The legs, each with 1 if it is a tie that has one partner more for the tie from i to j."""
+) -> list[tuple[Index, Index]]:
+    """The legs' cells, each with 1 if it is a tie that has one partner more for the tie from i to j."""
     found = []
     for leg in leg_names(structure.directed):
         arcs = [arc for side in path.arcs(leg, structure.directed) for arc in side]
         if "ij" in arcs:
             # Undirected, a common neighbour has both its legs.
-            found.append((leg, _all_tied(graph, nodes, [leg, *arcs]) if structure.directed else jnp.int32(1)))
+            found.append(
+                (
+                    _cell(structure, graph, nodes[leg[0]], nodes[leg[1]]),
+                    _all_tied(graph, nodes, [leg, *arcs]) if structure.directed else jnp.int32(1),
+                )
+            )
     return found
 
 
@@ -153,10 +160,8 @@ def change(structure: Structure, tables: Tables, graph: Graph, i: Index, j: Inde
         ):
             arcs = [arc for side in path.arcs("ij", structure.directed) for arc in side]
             counts.append(own + (_all_tied(graph, nodes, arcs) if structure.directed else 1))
-            for (a, b), gains in _gaining(structure, graph, path, nodes):
-                total += gains * get(
-                    steps, get(stored, _cell(structure, graph, nodes[a], nodes[b])) - present
-                )
+            for cell, gains in _gaining(structure, graph, path, nodes):
+                total += gains * get(steps, get(stored, cell) - present)
         ties = get(graph.sent, nodes["k"]) + get(graph.received, nodes["k"])
         return Change(
             total,
@@ -190,8 +195,7 @@ def _recounted(
     def recount(nodes: dict[str, Index], partners: tuple[Array, ...]) -> tuple[Array, ...]:
         counted = []
         for path, stored in zip(structure.paths, partners, strict=True):
-            for (a, b), gains in _gaining(structure, graph, path, nodes):
-                cell = _cell(structure, graph, nodes[a], nodes[b])
+            for cell, gains in _gaining(structure, graph, path, nodes):
                 stored = put(stored, cell, get(stored, cell) + gains * step)
             counted.append(stored)
         return tuple(counted)

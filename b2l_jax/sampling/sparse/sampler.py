@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -70,7 +71,7 @@ def _ends(codes: Int[np.ndarray, " dyad"]) -> tuple[np.ndarray, np.ndarray]:
 
 def _steps_per_sweep(cut: Cut, transition: Transition) -> int:
     num_ties = np.count_nonzero(transition.observed & transition.free) // (1 if cut.directed else 2)
-    return max(PROPOSALS_PER_TIE * num_ties, LEAST_PROPOSALS)
+    return max(PROPOSALS_PER_TIE * int(num_ties), LEAST_PROPOSALS)
 
 
 def work_of(cut: Cut, transition: Transition) -> int:
@@ -164,10 +165,11 @@ class SparseSampler(Simulator):
         )
         # The statistic counts each tie that is returned, so a second tie adds two.
         mutual = np.array([2.0 * isinstance(statistic, Reciprocity) for statistic in self.kernel.statistics])
+        steps: Any = partial(np.diff, axis=0)
         return Tables(
-            tuple(np.diff(table, axis=0) for table in degrees),
+            tuple(map(steps, degrees)),
             partners,
-            tuple(np.diff(table, axis=0) for table in partners),
+            tuple(map(steps, partners)),
             padded(mutual, self.width),
         )
 
@@ -290,7 +292,8 @@ class SparseSampler(Simulator):
             if pull is not None and is_pulled:
                 ties = pulled[place, pull[chain]]
             for count, sweeps, is_kept in self._calls(place, num_records, 0 if is_pulled else thin):
-                check_stop(), progress.check_time()
+                check_stop()
+                progress.check_time()
                 lengths = np.int32(count), np.int32(sweeps * self.steps[place])
                 ties, records = self._call(
                     walk.run, place, weights[key], ties, rngs[key].integers(2**64, dtype=np.uint64), *lengths
@@ -304,11 +307,15 @@ class SparseSampler(Simulator):
         stacked = np.reshape(records, (len(self.free), len(coef), num_records, -1)).swapaxes(1, 2)
         return self._run_of(coef, stacked, dict(zip(keys, ends, strict=True)))
 
+    def restarted(self, run: Run, chosen: Bool[np.ndarray, " chain"]) -> Run:
+        chains = {key: self.observed[key[0]] if chosen[key[1]] else ties for key, ties in run.chains.items()}
+        return replace(run, chains=chains)
+
     def _ended(self, run: Run | None) -> list[list[Int[np.ndarray, " tie"]]]:
         """Each transition's free ties in each chain, or else in the data."""
 
         def free_ties(place: int, ties: walk.Ties) -> np.ndarray:
-            tails, heads = _ends(ties.listed[int(self.sites[place].num_fixed) : ties.count])
+            tails, heads = _ends(ties.listed[int(self.sites[place].num_fixed) : ties.length])
             ends = (
                 (tails, heads) if self.cut.directed else (np.minimum(tails, heads), np.maximum(tails, heads))
             )

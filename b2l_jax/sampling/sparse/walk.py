@@ -49,7 +49,7 @@ class Site(NamedTuple):
 
 class Ties(NamedTuple):
     listed: Int[Array, " slot"]
-    count: Index
+    length: Index
 
 
 class Weights(NamedTuple):
@@ -91,7 +91,7 @@ def _proposal(
     graph, ties = walker.graph, walker.ties
     removes = (bits[0] & 1) == 1
     first = lax.select(removes, site.num_fixed, jnp.int32(0))
-    slot = first + _pick(bits[1], ties.count - first)
+    slot = first + _pick(bits[1], ties.length - first)
     tail, head = _ends(get(ties.listed, slot))
     i, j = (_pick(bits[at], site.num_nodes) for at in (2, 3))
     if structure.paths:
@@ -100,9 +100,9 @@ def _proposal(
         middle = lax.select((bits[0] & 2) == 0, tail, head)
         count = get(graph.num_neighbours, middle)
         a, b = (get(graph.neighbours, graph.at(middle, _pick(bits[at], count))) for at in (2, 3))
-        i, j = lax.select(closes, a, i), lax.select(closes, lax.select(ties.count > 0, b, a), j)
+        i, j = lax.select(closes, a, i), lax.select(closes, lax.select(ties.length > 0, b, a), j)
     # With no free tie to remove, the proposal is a loop, which is never free.
-    head = lax.select(slot < ties.count, head, tail)
+    head = lax.select(slot < ties.length, head, tail)
     return lax.select(removes, tail, i), lax.select(removes, head, j), removes, slot
 
 
@@ -124,7 +124,7 @@ def _step(
 ) -> Walker:
     i, j, removes, slot = _proposal(structure, site, walker, bits)
     kind, step = get(site.kinds, walker.graph.at(i, j)), 1 - 2 * removes.astype(jnp.int32)
-    has_room = walker.ties.count < len(walker.ties.listed)
+    has_room = walker.ties.length < len(walker.ties.listed)
     is_possible = (kind > 0) & (removes | has_room & (get(walker.graph.tied, walker.graph.at(i, j)) == 0))
 
     def attempt(walker: Walker) -> Walker:
@@ -165,7 +165,7 @@ def _loaded(structure: Structure, tables: Tables, site: Site, ties: Ties, size: 
         return only_if(totals.sum() + sum(found.partners) > -jnp.inf, add_tie, graph), totals
 
     start = Graph.empty(structure, size), jnp.zeros_like(tables.mutual)
-    graph, totals = repeat(ties.count, add, start)
+    graph, totals = repeat(ties.length, add, start)
     return Walker(graph, ties, totals)
 
 

@@ -1,0 +1,1 @@
+"""Finding the nearest model that passes every check."""

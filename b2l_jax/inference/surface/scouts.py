@@ -1,0 +1,94 @@
+"""Measuring and mending the error of a surface in parts, with chains at draws from its posterior.
+
+The records give the log-likelihood part of the way to a draw. A chain at the draw, a scout, gives its slope
+there, and the two give the rest of the way by path sampling (Gelman and Meng 1998). The true likelihood
+over the surface's then weights the draws, and the surface is moved and stretched to their moments.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import eigh
+
+from b2l_jax.inference.posterior import Normal, Posterior
+from b2l_jax.inference.surface.importance import Weighted
+from b2l_jax.inference.surface.parts import PoolOfParts
+from b2l_jax.inference.surface.replicas import FIRST_RECORDS, Replicas, num_replicas
+from b2l_jax.sampling.loglik import LogLikelihood, Points, relative_weights
+
+# Noise in a few weights cannot narrow a direction's variance below this share.
+LEAST_VARIANCE_RATIO = 0.1
+
+
+def _log_ratios(
+    pool: PoolOfParts, points: Points, records: Float[np.ndarray, "record scout term"]
+) -> Float[np.ndarray, " scout"]:
+    """The log of the true likelihood over the surface's, up to a constant."""
+    whole, rest, steps = pool.whole, 1 - pool.reach, points - pool.whole.centre
+    weights, _ = relative_weights(whole.exponents(pool.nearer(points)))
+    weights /= weights.sum(2, keepdims=True)
+    along = steps @ whole.differences
+    means = (weights * along).sum(2)
+    near_slope, near_bend = means.sum(0), (weights * (along - means[..., None]) ** 2).sum((0, 2))
+    far = (records * steps).sum(2)
+    far_slope, far_bend = far.mean(0), far.var(0)
+    # Hermite's rule. A scout that ran away has a variance that would undo its slope, so that term is bounded.
+    bound = abs(far_slope - near_slope) / 4
+    slope = (near_slope + far_slope) / 2 + np.clip(rest * (near_bend - far_bend) / 12, -bound, bound)
+    return whole.values(pool.nearer(points)) - rest * slope - pool.surface.values(points)
+
+
+def scouted(
+    replicas: Replicas, pools: dict[str, PoolOfParts], rough: Weighted, burn_in: int, rng: np.random.Generator
+) -> Weighted:
+    """One batch of draws, with their weights. Scouts start from the replicas' networks."""
+    points, log_ratios = rough.resample(num_replicas(), rng), np.zeros(num_replicas())
+    for name, pool in pools.items():
+        sampler, own = replicas.block.samplers[name], replicas.block.split(points)[name]
+        thin = max(2 * burn_in // FIRST_RECORDS, 1)
+        run = sampler.run(own, rng, FIRST_RECORDS, thin, previous=replicas.runs[name])
+        log_ratios += _log_ratios(pool, own, run.differences.sum(0)[FIRST_RECORDS // 2 :])
+    return Weighted(points, log_ratios)
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What the scouts' weights do to a posterior's moments. Only the change is taken, so chance cancels."""
+
+    rough: Normal
+    scouts: Weighted
+
+    @property
+    def _terms(self) -> Float[np.ndarray, " scout"]:
+        return self.scouts.weights - 1 / len(self.scouts.points)
+
+    @property
+    def corrected(self) -> Normal:
+        away = self.scouts.points - self.scouts.points.mean(0)
+        shift = self._terms @ away
+        return Normal(
+            self.rough.mean + shift, self.rough.cov + (away.T * self._terms) @ away - np.outer(shift, shift)
+        )
+
+    @property
+    def errors(self) -> tuple[Float[np.ndarray, " term"], Float[np.ndarray, " term"]]:
+        """Of the corrected means and sds, in sds."""
+        standard = (self.scouts.points - self.corrected.mean) / self.rough.unit
+        return np.sqrt(self._terms**2 @ standard**2), np.sqrt(self._terms**2 @ (standard**2 - 1) ** 2) / 2
+
+    def applied(self, posterior: Posterior, names: list[str]) -> Posterior:
+        corrected = self.corrected
+
+        def moved(name: str) -> LogLikelihood:
+            at, part = posterior.prior.slices[name], posterior.parts[name]
+            old, new = self.rough.cov[at, at], corrected.cov[at, at]
+            # The map from the corrected shape back to the rough one that moves points least.
+            values, vectors = eigh(new, old)
+            back = vectors / np.sqrt(np.maximum(values, LEAST_VARIANCE_RATIO)) @ vectors.T @ old
+            part = part.centred(self.rough.mean[at])
+            return part._replace(
+                differences=(back @ part.differences).astype(np.float32), centre=corrected.mean[at]
+            )
+
+        return replace(posterior, parts={**posterior.parts, **{name: moved(name) for name in names}})
