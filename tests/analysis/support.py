@@ -22,7 +22,7 @@ def fit_at(model, panel, coef, num_draws=1024):
         posterior[name] = ("chain", "draw", f"{name}_term"), rows[np.arange(num_draws) % len(rows)][None]
         posterior.coords[f"{name}_term"] = observed.coords[f"{name}_term"] = design.names
     groups = {"posterior": posterior, "observed_data": observed}
-    return b2l.Fit(model=model, panel=panel, prior=None, findings=[], _groups=groups)
+    return b2l.Fit(model=model, panel=panel, prior=None, findings=[], groups=groups)
 
 
 def all_waves(size, directed, states):

@@ -8,6 +8,8 @@ from scipy import stats
 from scipy.special import softmax
 
 import b2l_jax as b2l
+from b2l_jax.inference.surface import replicas
+from b2l_jax.sampling import curve
 from tests import exact
 from tests.inference import tiny
 from tests.inference.tiny import LAYERS, MODEL, PANEL, PARTS, PRIOR, SD, Z, assert_exact, assert_moments
@@ -83,7 +85,8 @@ def _moments(points, log_density):
 
 
 @pytest.mark.slow
-def test_an_estimated_decay():
+@pytest.mark.parametrize("method", ["surface", "exchange"])
+def test_an_estimated_decay(method):
     y = exact.random_panel(6, 5, density=0.75, seed=3)
     axis, tables = np.linspace(-7, 7, 43), []
     for decay in np.arange(0.05, 6, 0.1):
@@ -93,10 +96,27 @@ def test_an_estimated_decay():
         tables.append(np.c_[points, np.full(len(points), decay), values])
     table = np.concatenate(tables)
     model = b2l.Model(interaction="edges + gwesp(0.6, fixed=False)", dynamics="static")
-    fit = tiny.fit(model, b2l.Panel.from_arrays(y))
+    fit = tiny.fit(model, b2l.Panel.from_arrays(y), method=method)
     assert list(fit.summary().loc["interaction"].index) == ["edges", "gwesp", "decay(gwesp)"]
-    assert fit.methods.method.item() == "exchange"
+    assert fit.methods.method.item() == method
     assert_moments(fit.draws["interaction"], fit.summary().ess.values, *_moments(table[:, :3], table[:, 3]))
+
+
+def test_the_probes_give_a_weight_at_any_decay_to_four_digits():
+    counts, decays = np.arange(1, 501)[:, None], np.r_[np.linspace(0, 20, 201), 0.003]
+    found = exact.geometric(counts, curve.PROBED_DECAYS) @ curve.interpolation(decays).T
+    np.testing.assert_allclose(found, exact.geometric(counts, decays), rtol=5e-4)
+
+
+@pytest.mark.slow
+def test_a_surface_in_parts_and_its_scouts(monkeypatch):
+    """It serves many terms, which cannot be enumerated. So here it is forced on two."""
+    monkeypatch.setattr(replicas, "reach_of", lambda block, name: 0.6)
+    layers = {"sign": {"persistence": LAYERS["sign"]}}
+    fit = tiny.fit(b2l.Model(**layers), method="surface")
+    truth, summary = PARTS["sign_persistence"].posterior(0, SD), fit.summary()
+    np.testing.assert_array_less(abs(summary["mean"] - truth.mean), Z * summary.mcse)
+    np.testing.assert_array_less(abs(summary.sd - truth.sd), Z * summary.mcse)
 
 
 @pytest.mark.slow

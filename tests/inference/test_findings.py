@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpyro import distributions as dist
+from scipy import stats
 
 import b2l_jax as b2l
 from b2l_jax.demo import EXAMPLE_MODEL
@@ -28,12 +29,6 @@ def only(findings, code):
     (found,) = (found for found in findings if found.code == code)
     assert found.component in found.message and all(term in found.message for term in found.terms)
     return found
-
-
-def clustered(num_nodes, size, seed=0):
-    rng, group = np.random.default_rng(seed), np.arange(num_nodes) // size
-    y = np.triu(rng.random((num_nodes, num_nodes)) < np.where(group[:, None] == group, 0.6, 0.02), 1)
-    return b2l.Panel.from_arrays(1.0 * (y + y.T))
 
 
 def test_a_good_fit_has_no_findings():
@@ -132,7 +127,7 @@ def test_no_separation_where_only_several_dyads_together_can_pass_the_data():
 @pytest.mark.parametrize(("terms", "num_nodes"), [("gwesp(5)", 120), ("triangle", 60)])
 def test_degenerate(terms, num_nodes):
     model = b2l.Model(interaction=f"edges + {terms}", dynamics="static")
-    fit = warned("degenerate", b2l.fit, model, clustered(num_nodes, 12), progress=False)
+    fit = warned("degenerate", b2l.fit, model, tiny.clustered(num_nodes, 12), progress=False)
     assert only(fit.findings, "degenerate").terms == (terms,)
     with pytest.raises(b2l.ModelError, match="degenerate"):
         b2l.log_evidence(fit)
@@ -184,3 +179,20 @@ def test_twelve_terms_from_a_cold_start():
     scores = observed - simulated["sign_persistence"].values[:, -1] - (draws + np.eye(12)[0]) / 25
     error = scores.std(0) * np.sqrt(1 / len(draws) + 0.05**2)
     np.testing.assert_array_less(abs(scores.mean(0)), tiny.Z * error)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["adjusted_pseudo", "variational"])
+def test_an_approximation_that_misses_says_so(method):
+    # Under a prior with a heavy tail, so few dyads give a posterior that is far from normal.
+    model, prior = b2l.Model(sign={"formation": tiny.LAYERS["sign"]}), dist.StudentT(3, 0, 3)
+    fit = warned("approximation_inaccurate", b2l.fit, model, tiny.PANEL, prior, method, progress=False)
+    assert "misses the means by up to" in only(fit.findings, "approximation_inaccurate").message
+    axis = np.linspace(-80, 80, 641)
+    points = np.dstack(np.meshgrid(axis, axis)).reshape(-1, 2)
+    weights = np.exp(
+        tiny.PARTS["sign_formation"].log_likelihood(points) + stats.t.logpdf(points, 3, 0, 3).sum(1)
+    )
+    mean, sd = np.average(points, 0, weights), np.sqrt(np.diag(np.cov(points.T, aweights=weights)))
+    table = fit.summary()
+    assert (abs(table["mean"] - mean) > 0.2 * sd).any() or (abs(table.sd / sd - 1) > 0.15).any()

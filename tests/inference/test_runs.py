@@ -1,6 +1,7 @@
 """Seeds, settings, checkpoints and Ctrl-C."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -14,6 +15,8 @@ import pytest
 
 import b2l_jax as b2l
 from b2l_jax.inference.exchange import population
+from b2l_jax.inference.surface.replicas import Replicas
+from b2l_jax.runtime import progress
 from tests import exact
 from tests.inference import tiny
 
@@ -111,22 +114,55 @@ def test_a_checkpoint_of_something_else_is_refused_and_kept(tmp_path):
     assert path.read_bytes() == before
 
 
-def test_ctrl_c_keeps_what_was_drawn(monkeypatch, request):
+@pytest.fixture
+def ctrl_c():
+    def press():
+        os.kill(os.getpid(), signal.SIGINT)
+        while not progress.halted_by():
+            time.sleep(0.01)
+
     # A shell starts background jobs with Ctrl-C ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    yield press
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_keeps_what_was_drawn(monkeypatch, ctrl_c):
     whole, step = tiny.fit(MODEL, **SHORT), population.adaptation.advance
 
     def interrupted(block, settings, state, stop):
         if state.step == SHORT["num_warmup"] + 64 and block.name == "sign_formation":
-            os.kill(os.getpid(), signal.SIGINT)
-            time.sleep(0.5)
+            ctrl_c()
         return step(block, settings, state, stop)
 
     monkeypatch.setattr(population.adaptation, "advance", interrupted)
-    with pytest.warns(b2l.FitWarning, match="stopped after 64 draws"):
+    with pytest.warns(b2l.FitWarning, match="stopped the run after 64 draws"):
         kept = tiny.fit(MODEL, **SHORT).idata.posterior["sign_persistence"]
     np.testing.assert_array_equal(kept, whole.idata.posterior["sign_persistence"][:, :64])
+
+
+@pytest.mark.parametrize("method", ["auto", "exchange", "adjusted_pseudo", "variational"])
+def test_max_seconds_returns_what_there_is(method):
+    with pytest.warns(b2l.FitWarning, match="max_seconds stopped the run"):
+        fit = tiny.fit(MODEL, method=method, max_seconds=1e-6)
+    assert np.isfinite(fit.summary()["mean"]).all()
+    assert {found.component for found in fit.findings if found.code == "not_converged"} == set(MODEL.formulas)
+
+
+@pytest.mark.parametrize("method", ["auto", "adjusted_pseudo", "variational"])
+def test_ctrl_c_keeps_the_latest_surface(method, monkeypatch, ctrl_c):
+    model, burn_in = b2l.Model(sign={"persistence": tiny.LAYERS["sign"]}), Replicas.burn_in
+    monkeypatch.setattr(Replicas, "burn_in", lambda *args: ctrl_c() or burn_in(*args))
+    with pytest.warns(b2l.FitWarning, match="Ctrl-C stopped the run"):
+        table = tiny.fit(model, method=method).summary()
+    truth = tiny.PARTS["sign_persistence"].posterior(0, tiny.SD)
+    np.testing.assert_array_less(abs(table["mean"] - truth.mean), truth.sd / 2)
+
+
+def test_the_bar_names_the_stage_and_the_time_left(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_UPDATES", 0)
+    tiny.quietly(b2l.fit, MODEL, tiny.PANEL, tiny.PRIOR)
+    assert re.search(r"sign_\w+: recording +\d+%.* about \d\d:\d\d left", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize(
@@ -134,6 +170,7 @@ def test_ctrl_c_keeps_what_was_drawn(monkeypatch, request):
     [
         ({"method": "exchnage"}, "Did you mean 'exchange'"),
         ({"num_chains": 0}, "num_chains must be"),
+        ({"max_seconds": 0}, "max_seconds must be"),
         ({"seed": -1}, "seed must be"),
         ({"aux_sweeps": "many"}, "unless 'auto'"),
         ({"method": "surface", "aux_sweeps": 5}, "no auxiliary runs"),

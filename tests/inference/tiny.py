@@ -18,6 +18,13 @@ MODEL, PANEL, PARTS = b2l.Model(**LAYERS), b2l.Panel.from_arrays(Y), exact.cut(Y
 Z = 4.5
 
 
+def clustered(num_nodes, size, seed=0):
+    """Dense groups, which a count of triangles cannot explain."""
+    rng, group = np.random.default_rng(seed), np.arange(num_nodes) // size
+    y = np.triu(rng.random((num_nodes, num_nodes)) < np.where(group[:, None] == group, 0.6, 0.02), 1)
+    return b2l.Panel.from_arrays(1.0 * (y + y.T))
+
+
 def quietly(function, *args, **kwargs):
     """So few dyads often leave a term to its prior, and say so."""
     with warnings.catch_warnings():
