@@ -17,4 +17,4 @@ def _stored():
 @pytest.fixture
 def small_fit(_stored):
     """The committed fit of simulated data, as a copy that a test may add groups to."""
-    return replace(_stored, _groups=dict(_stored._groups))
+    return replace(_stored, groups=dict(_stored.groups))
