@@ -139,6 +139,19 @@ class Packing:
         return (words[word] >> shift) & ((1 << self.count_bits) - 1)
 
 
+class Tour(NamedTuple):
+    """The steps that switch one node after another. Each node's free cells are visited twice.
+
+    The first visit mirrors their signs, and the second mirrors them back in the chains that refuse.
+    """
+
+    cells: UInt[Array, " step"]
+    nodes: UInt[Array, " step"]
+    decides: Bool[Array, " step"]  # the last step of a first visit
+    ends: Bool[Array, " step"]  # the last step of a second one
+    length: Int[Array, ""]
+
+
 @pytree
 class Network:
     """One observed network and the tables that a sweep needs.
@@ -155,6 +168,7 @@ class Network:
     # One of the next two, or neither where no term looks past the dyad's ends.
     legs: UInt[Array, "leg free partner"] | None
     cell_of: UInt[Array, "node node"] | None
+    tour: Tour | None
     num_free: Int[Array, ""]
     num_narrow: Int[Array, ""]  # the first free cells, whose legs fit in `narrow` columns of the table
     narrow: int = static()

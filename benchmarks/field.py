@@ -12,6 +12,7 @@ import b2l_jax as b2l
 from b2l_jax.findings import FAILURES
 from b2l_jax.inference.block import blocks_of
 from b2l_jax.inference.checks.reach import from_near_and_far
+from b2l_jax.sampling.sampler import Sampler
 from benchmarks import common
 from benchmarks.panels import FIRST
 
@@ -60,6 +61,8 @@ def least_tail(fit: b2l.Fit) -> float:
     rng, tails = np.random.default_rng(1), [0.5]
     for block in blocks_of(fit.model, fit.panel, None):
         for name, sampler in block.simulated.items():
+            if isinstance(sampler, Sampler) and sampler.cut.layer != "interaction":
+                sampler.start_touring()  # whether the fit thought it needed or not
             start = from_near_and_far(block, name, fit.draws[name], rng)
             run = sampler.run(start.coef.copy(), rng, NUM_RECORDS, NUM_SWEEPS // NUM_RECORDS, previous=start)
             for group in np.split(

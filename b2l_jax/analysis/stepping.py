@@ -55,6 +55,7 @@ class Stepper:
         self.centres = centres
         self.is_signed = any(not name.startswith("interaction") for name in designs)
         self.sweeps: dict[tuple[str, int], int] = {}
+        self.is_touring: dict[tuple[str, int], bool] = {}
         self.shapes: dict[str, Shape] = {}
         self.findings: dict[str, Finding] = {}
 
@@ -93,8 +94,11 @@ class Stepper:
             sweeps, found = measure_sweeps(sampler, coef, rng)
             if found:
                 self.findings[name] = found[0]
+        elif self.is_touring[name, wave]:
+            sampler.start_touring()
         if batch == 0:
             self.sweeps[name, wave], self.shapes[name] = sweeps, sampler.shape
+            self.is_touring[name, wave] = sampler.is_touring
         return sampler.networks_of(sampler.run(coef, rng, thin=sweeps), 0)
 
     def _complete_shape(self, component: Cut) -> Shape | None:

@@ -15,6 +15,7 @@ from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.model.components import cut
 from b2l_jax.model.model import Model
 from b2l_jax.model.priors import Prior, resolve
+from b2l_jax.sampling.barriers import choose_moves
 from b2l_jax.sampling.choice import as_sweeper, simulator_for
 from b2l_jax.sampling.layout import Shape
 from b2l_jax.sampling.pure.stack import Stack
@@ -76,6 +77,14 @@ class Block:
         mean, cov = self.pseudo.laplace(start)
         scale = np.where(self.prior.is_decay, FIRST_DECAY_SPREAD * start / np.sqrt(np.diag(cov)), 1.0)
         return Normal(np.where(self.prior.is_decay, start, mean), cov * np.outer(scale, scale))
+
+    def choose_moves(
+        self, points: Float[np.ndarray, "row term"], rng: np.random.Generator, num_sweeps: int = 0
+    ) -> bool:
+        """Give each sampler the moves that it needs at these coefficients. True if any has gained one."""
+        own = self.split(self.prior.with_valid_decays(points))
+        gained = [choose_moves(each, own[name], rng, num_sweeps) for name, each in self.simulated.items()]
+        return any(gained)
 
     def split(
         self, values: Float[np.ndarray, "*shape term"]

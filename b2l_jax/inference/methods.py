@@ -170,8 +170,15 @@ def _exchange_instead(
     ]
 
 
+def _choose_moves(block: Block, seed: int) -> None:
+    """The choice rests on the seed and the data alone, so that a run that is resumed makes the same."""
+    block.choose_moves(block.pseudo_fit.mean[None], generator(seed, block.name, "moves"))
+
+
 def by_exchange(blocks: Sequence[Block], options: Options, checkpoint: Location | None) -> list[Outcome]:
     blocks = [block.with_sweeps for block in blocks]
+    with progress.unhurried():
+        concurrently([partial(_choose_moves, block, options.seed) for block in blocks])
     num_warmup = default_warmup(blocks) if options.num_warmup is None else options.num_warmup
     settings = Settings(
         options.seed, options.num_chains or devices.batch_width(), num_warmup, options.aux_sweeps

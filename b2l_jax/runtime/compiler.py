@@ -102,7 +102,7 @@ class Compiled:
 
     def __call__(self, *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         settings = tuple(getattr(jax.config, name) for name in TRACE_SETTINGS)
         signature = structure, shapes, settings, devices.current()
         with jax.default_device(devices.current()[0]):

@@ -14,24 +14,22 @@ from jaxtyping import Float
 from b2l_jax.network import MAX_DECAY
 from b2l_jax.runtime.pytrees import pytree, static
 
-# The probes are Chebyshev nodes in `decay / (decay + KNEE)`, which puts most of them where weights change
-# most. So many give the weight of any count up to 500 to four digits.
+# The probes are Chebyshev nodes in `arctan(decay / KNEE - 1)`. That puts most of them where weights change
+# most, near the log of a count. So many give the weight of any count up to 500 to within 0.05%.
 NUM_NODES, KNEE = 28, 4.0
 # The step of a central difference. Its error, in float64, is near its square.
 STEP = 1e-5
 
-_LAST = MAX_DECAY / (MAX_DECAY + KNEE)
+_FIRST, _LAST = np.arctan(np.array([0, MAX_DECAY]) / KNEE - 1)
 _NODES = np.polynomial.chebyshev.chebpts1(NUM_NODES)
 _FROM_POLYNOMIALS = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, NUM_NODES - 1))
-_SHARES = (_NODES + 1) / 2 * _LAST
-PROBED_DECAYS = KNEE * _SHARES / (1 - _SHARES)
+PROBED_DECAYS = KNEE * (1 + np.tan(_FIRST + (_NODES + 1) / 2 * (_LAST - _FIRST)))
 
 
 def interpolation(decay: Any) -> Any:
     """Each probe's weight in a statistic at these decays, on a new last axis. In NumPy or in JAX."""
     xp: Any = np if isinstance(decay, np.ndarray | np.floating) else jnp
-    decay = xp.clip(decay, 0, MAX_DECAY)
-    x = 2 * decay / (decay + KNEE) / _LAST - 1
+    x = 2 * (xp.arctan(xp.clip(decay, 0, MAX_DECAY) / KNEE - 1) - _FIRST) / (_LAST - _FIRST) - 1
     polynomials = [xp.ones_like(x), x]
     for _ in range(NUM_NODES - 2):
         polynomials.append(2 * x * polynomials[-1] - polynomials[-2])

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Int, UInt
 
 from b2l_jax.model.components import Cut
-from b2l_jax.network import Network, Packing, Path, leg_names, state_of
-from b2l_jax.runtime.sizes import on_grid, round_up
+from b2l_jax.network import Network, Packing, Path, Tour, leg_names, state_of
+from b2l_jax.runtime.sizes import on_grid, padded, round_up
 from b2l_jax.terms.setting import Transition
 
 Mask = Bool[np.ndarray, "node node"]
@@ -23,6 +23,8 @@ SIZE_STEP, PARTNER_STEP = 8, 4
 # A second loop takes a second to compile, so it must skip this share of the rows, and this many rows in
 # each transition.
 LEAST_SHARE_SKIPPED, LEAST_ROWS_SKIPPED = 0.2, 4000
+# A tour visits each free cell twice from each end.
+TOUR_SWEEPS = 4
 
 
 class Shape(NamedTuple):
@@ -121,10 +123,10 @@ def _leg_table(cells: Cells, cell_of: np.ndarray, shape: Shape, directed: bool) 
     return legs
 
 
-def _words(
-    packing: Packing, transition: Transition, cells: Cells, shape: Shape, directed: bool
+def words_of(
+    packing: Packing, signs: Int[np.ndarray, "lane node node"], cells: Cells, shape: Shape, directed: bool
 ) -> UInt[np.ndarray, "word row lane"]:
-    state, used = state_of(transition.observed), len(cells.tails)
+    state, used = state_of(signs), len(cells.tails)
     words = np.zeros((packing.num_words, shape.cells + shape.nodes, len(state)), packing.dtype)
     words[0, :used] = state[:, cells.tails, cells.heads].T
     for counter, (word, shift) in packing.places.items():
@@ -132,9 +134,28 @@ def _words(
         if isinstance(counter, Path):
             rows, count = slice(used), count[:, cells.tails, cells.heads]
         else:
-            rows = slice(shape.cells, shape.cells + len(transition.nodes))
+            rows = slice(shape.cells, shape.cells + len(cells.support))
         words[word, rows] |= count.T.astype(packing.dtype) << shift
     return words
+
+
+def tour_of(cells: Cells, shape: Shape) -> Tour:
+    """A node with one free cell is left out, as a sweep switches it already."""
+    ends = np.r_[cells.tails[: cells.num_free], cells.heads[: cells.num_free]]
+    kept = np.flatnonzero(np.bincount(ends, minlength=1)[ends] > 1)
+    # A visit's number is twice its node's, plus 1 for the second.
+    visits, own = np.r_[2 * ends[kept], 2 * ends[kept] + 1], np.tile(kept % max(cells.num_free, 1), 2)
+    order = np.argsort(visits, kind="stable")
+    nodes, is_second = np.divmod(visits[order], 2)
+    is_last = np.diff(visits[order], append=-1) != 0
+    size = TOUR_SWEEPS * shape.free
+    return Tour(
+        cells=padded(own[order].astype(np.uint32), size),
+        nodes=padded(nodes.astype(np.uint32), size),
+        decides=padded(is_last & (is_second == 0), size),
+        ends=padded(is_last & (is_second == 1), size),
+        length=np.int32(len(order)),
+    )
 
 
 def packing_of(component: Cut, num_nodes: int) -> Packing:
@@ -167,13 +188,14 @@ def lay_out(component: Cut, transition: Transition, cells: Cells, shape: Shape) 
     tabled = 0 < shape.partners * shape.free * len(leg_names(directed)) <= MAX_LEG_TABLE
     narrow = shape.narrow * tabled
     return Network(
-        words=tuple(_words(packing, transition, cells, shape, directed)),
+        words=tuple(words_of(packing, transition.observed, cells, shape, directed)),
         real=real,
         covariates=covariates,
         free=free,
         ends=ends[:, : 3 + directed],
         legs=_leg_table(cells, cell_of, shape, directed) if tabled else None,
         cell_of=cell_of if design.has_custom or (shape.partners and not tabled) else None,
+        tour=None,
         num_free=np.int32(cells.num_free),
         num_narrow=np.int32((cells.partners <= narrow).sum() if narrow else 0),
         narrow=narrow,

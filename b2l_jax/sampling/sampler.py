@@ -1,7 +1,7 @@
 """Simulating a component by Gibbs sweeps, in batches of chains."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -16,7 +16,7 @@ from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.seeds import raw_keys
 from b2l_jax.runtime.sizes import round_up
 from b2l_jax.sampling import jobs, sweep
-from b2l_jax.sampling.layout import Cells, Shape, lay_out, shape_of
+from b2l_jax.sampling.layout import TOUR_SWEEPS, Cells, Shape, lay_out, shape_of, tour_of, words_of
 from b2l_jax.sampling.loglik import Dyads
 from b2l_jax.sampling.simulator import WORK_PER_CALL, Coef, Dependence, Run, Simulator
 from b2l_jax.sampling.update import Chains, Penalty
@@ -59,12 +59,22 @@ class Sampler(Simulator):
         legs = (self.shape.partners if is_tabled else self.shape.nodes) * len(leg_names(self.cut.directed))
         counting = self.shape.cells * len(self.kernel.statistics) * COUNTING_WORK
         whole = self.shape.nodes**2 if self.design.has_custom else 0
-        return cells.num_free * (UPDATE_OVERHEAD + legs + whole) + counting + SWEEP_OVERHEAD
+        updates = cells.num_free * (1 + self.is_touring * TOUR_SWEEPS / sweep.SWEEPS_PER_TOUR)
+        return int(updates) * (UPDATE_OVERHEAD + legs + whole) + counting + SWEEP_OVERHEAD
+
+    @property
+    def is_touring(self) -> bool:
+        return self.networks[0].tour is not None
+
+    def start_touring(self) -> None:
+        """From now on, sweeps also switch whole nodes."""
+        pairs = zip(self.networks, self.cells, strict=True)
+        self.networks = [replace(own, tour=devices.put(tour_of(cells, self.shape))) for own, cells in pairs]
 
     def _observe(self, coef: Float[np.ndarray, " term"]) -> list[tuple[np.ndarray, np.ndarray]]:
         decays = Decays.of(self.design.decay_values(coef[None]).T)
         observe = compiled(sweep.observe, self.kernel)
-        return [jax.device_get(observe(network, decays)) for network in self.networks]
+        return [jax.device_get(observe(replace(network, tour=None), decays)) for network in self.networks]
 
     @cached_property
     def _observed(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -191,6 +201,17 @@ class Sampler(Simulator):
         done = [[next(results) for _ in own] for own in chains]
         records = jax.device_get([[records for _, records in own] for own in done])
         return [[batch for batch, _ in own] for own in done], np.stack([np.dstack(own).mT for own in records])
+
+    def measured(self, coef: Coef, networks: Sequence[Int[np.ndarray, "chain node node"]]) -> Run:
+        """A run that ends, unmoved, at these networks for each transition. They fill at most one batch."""
+        rng = np.random.default_rng(0)  # Nothing is drawn.
+        chains, lanes = self._start(coef, rng, None, None, 1.0), np.arange(self.width) % len(coef)
+        for own, signs, network, cells in zip(chains, networks, self.networks, self.cells, strict=True):
+            words = words_of(network.packing, signs, cells, self.shape, self.cut.directed)
+            own[0] = own[0]._replace(words=tuple(words[..., lanes]))
+        (schedule, _), *_ = self._calls(1, 0, False)
+        chains, records = self._call(schedule, chains, None)
+        return self._run_of(coef, records[:, :1, : len(coef)], chains)
 
     def restarted(self, run: Run, chosen: Bool[np.ndarray, " chain"]) -> Run:
         masks = np.resize(chosen, (len(run.chains[0]), self.width))

@@ -10,8 +10,8 @@ from jax import lax
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Float, Int, UInt
 
-from b2l_jax.network import MANTISSA_BITS, NONE, WORD_BITS, Decays, Network, Words
-from b2l_jax.sampling.update import Chains, Kernel, look, take, total, update
+from b2l_jax.network import MANTISSA_BITS, NONE, WORD_BITS, Decays, Network, Tour, Words
+from b2l_jax.sampling.update import Chains, Excess, Kernel, look, mirror, take, total, update
 from b2l_jax.terms.statistics import Statistic
 
 # The records of one call. It is a shape, so that runs of every length share a program.
@@ -20,22 +20,26 @@ MAX_RECORDS = 128
 SWAP_ROUNDS = 8
 # A long sum is cut into up to so many parts, because one float32 total would lose digits.
 SUM_STAGES = 32
+# A tour of the nodes costs four sweeps, so this gives it a third of the time.
+SWEEPS_PER_TOUR = 8
 
 # A chain's value is applied to all its rows by broadcasting, whatever the user has told JAX about that.
 broadcasting = jax.numpy_rank_promotion("allow")
 
 
 class Visits(NamedTuple):
-    """The cells that a sweep visits: two ranges, for dyads with few partners and with many."""
+    """The cells that a sweep visits: two ranges, for dyads with few partners and with many; and a tour."""
 
     narrow_end: Int[Array, ""]
     wide_start: Int[Array, ""]
     wide_end: Int[Array, ""]
+    tour_end: Int[Array, ""]
 
     @classmethod
     def of(cls, networks: Network) -> "Visits":
         """For one network, or for a stack that is swept together: each skips the cells not its own."""
-        return cls(networks.num_narrow.max(), networks.num_narrow.min(), networks.num_free.max())
+        tour_end = networks.tour.length.max() if networks.tour else jnp.int32(0)
+        return cls(networks.num_narrow.max(), networks.num_narrow.min(), networks.num_free.max(), tour_end)
 
 
 class Schedule(NamedTuple):
@@ -59,28 +63,58 @@ def uniforms(seed: UInt[Array, "2 chain"], number: Int[Array, ""], count: int) -
     return (whole.astype(jnp.float32) + 0.5) * 2.0**-MANTISSA_BITS
 
 
+def _switch_nodes(
+    kernel: Kernel,
+    network: Network,
+    tour: Tour,
+    chains: Chains,
+    number: Array,
+    num_steps: Array,
+    excess: Excess,
+) -> tuple[Words, Excess]:
+    """Offer each node the mirror image of all its free signs at once, by Barker's rule.
+
+    In a balanced group, that moves a node to the other camp. One sign at a time, it would have to pass
+    through unbalanced networks, which may be too unlikely ever to be drawn.
+    """
+    uniform = uniforms(chains.seed, ~number, len(network.real) - network.num_cells)
+
+    def step(at: Array, carry: tuple[Words, Excess, Array, Array]) -> tuple[Words, Excess, Array, Array]:
+        words, excess, chosen, total = carry
+        cell, node, decides, ends = (take(column, at) for column in tour[:-1])
+        moving = chosen & (at < jnp.uint32(tour.length))
+        words, excess, gain = mirror(kernel, network, chains._replace(words=words), excess, cell, moving)
+        refuses = take(uniform, node) >= jax.nn.sigmoid(total + gain)
+        return words, excess, ends | jnp.where(decides, refuses, chosen), jnp.where(ends, 0.0, total + gain)
+
+    start = chains.words, excess, jnp.ones_like(uniform[0], bool), jnp.zeros_like(uniform[0])
+    return lax.fori_loop(jnp.uint32(0), num_steps, step, start)[:2]
+
+
 def _sweep(
     kernel: Kernel,
     visits: Visits,
     network: Network,
     chains: Chains,
+    number: Int[Array, ""],
     uniform: Float[Array, "free chain"],
     differences: Float[Array, "statistic chain"] | None,
 ) -> Chains:
     """Update every free dyad once, in order. A taper needs the `differences` that `measure` gives now."""
 
-    def visit(narrow: bool, cell: Array, carry: tuple[Words, Any]) -> tuple[Words, Any]:
+    def visit(narrow: bool, cell: Array, carry: tuple[Words, Excess]) -> tuple[Words, Excess]:
         words, excess = carry
         return update(
             kernel, network, chains._replace(words=words), excess, cell, take(uniform, cell), narrow
         )
 
-    narrow_end, wide_start, wide_end = map(jnp.uint32, visits)
+    narrow_end, wide_start, wide_end, tour_end = map(jnp.uint32, visits)
     # Each sweep takes the excess afresh, so that rounding does not build up in it.
-    carry = (
-        chains.words,
-        None if chains.penalty is None or differences is None else chains.penalty.excess(differences),
-    )
+    excess = None if chains.penalty is None or differences is None else chains.penalty.excess(differences)
+    carry = chains.words, excess
+    if network.tour:
+        num_steps = tour_end * (number % SWEEPS_PER_TOUR == 0)
+        carry = _switch_nodes(kernel, network, network.tour, chains, number, num_steps, excess)
     if network.narrow:
         carry = lax.fori_loop(jnp.uint32(0), narrow_end, partial(visit, True), carry)
     return chains._replace(words=lax.fori_loop(wide_start, wide_end, partial(visit, False), carry)[0])
@@ -115,7 +149,9 @@ def advance(
     def one(number: Array, words: Words) -> Words:
         uniform = uniforms(chains.seed, first + number, len(network.free))
         now = None if chains.penalty is None else measure(kernel, network, words, chains.decays)
-        return _sweep(kernel, visits, network, chains._replace(words=words), uniform, now).words
+        return _sweep(
+            kernel, visits, network, chains._replace(words=words), first + number, uniform, now
+        ).words
 
     return chains._replace(words=lax.fori_loop(jnp.int32(0), jnp.int32(num_sweeps), one, chains.words))
 
@@ -151,8 +187,9 @@ def run(
         chains, record, records = carry
         # A taper needs a record before the first sweep. Turn -1 makes it, with no second copy of the code.
         is_sweep = number >= 0
-        uniform = uniforms(chains.seed, schedule.first_sweep + number, num_free + 2 * SWAP_ROUNDS)
-        chains = _sweep(kernel, Visits(*(end * is_sweep for end in visits)), network, chains, uniform, record)
+        own, count = Visits(*(end * is_sweep for end in visits)), schedule.first_sweep + number
+        uniform = uniforms(chains.seed, count, num_free + 2 * SWAP_ROUNDS)
+        chains = _sweep(kernel, own, network, chains, count, uniform, record)
         whole = record = measure(kernel, network, chains.words, chains.decays)
         if probes is not None:
             probed = jax.vmap(partial(measure, kernel, network, chains.words))(probes)

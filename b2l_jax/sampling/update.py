@@ -4,7 +4,7 @@ The barriers keep XLA from fusing gathers and sums into the arithmetic, where it
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, UInt
+from jaxtyping import Array, Bool, Float, UInt
 
-from b2l_jax.network import NONE, Decays, Neighbourhood, Network, Path, Words, is_in, leg_names
+from b2l_jax.network import ANY, NONE, Decays, Neighbourhood, Network, Path, Words, is_in, leg_names
 from b2l_jax.terms.statistics import Changes, Statistic
 
 # jax 0.10 copies one row element by element, and a longer span with vectors. So a leg is read together
@@ -23,6 +23,8 @@ from b2l_jax.terms.statistics import Changes, Statistic
 LEG_SPAN = 3 if jax.__version_info__[:2] == (0, 10) else 1
 # A span is addressed in the flattened table. Past this size a 32-bit address would wrap.
 MAX_FLAT_SIZE = 2**31 - 1
+
+Excess = Float[Array, "term chain"] | None  # None without a taper
 
 
 @dataclass(frozen=True)
@@ -37,9 +39,7 @@ class Penalty(NamedTuple):
     """A taper. It takes the squared length of `excess` from a network's log weight."""
 
     loadings: Float[Array, "term statistic chain"]
-    observed: Float[
-        Array, "term chain"
-    ]  # the excess of the observed network, which is 0 if that is the centre
+    observed: Float[Array, "term chain"]  # the observed network's excess, which is 0 if that is the centre
 
     def excess(self, differences: Float[Array, "statistic chain"]) -> Float[Array, "term chain"]:
         """The scaled distances from the centre, given the statistics less the observed ones."""
@@ -195,31 +195,53 @@ def _write(near: Neighbourhood, index: dict[str, Array], new: UInt[Array, " chai
     return tuple(words)
 
 
+def _weighed(
+    kernel: Kernel, near: Neighbourhood, chains: Chains, excess: Excess
+) -> tuple[list[Float[Array, " chain"]], Callable[[Array], Excess]]:
+    """The log odds of the dyad's states, and a function that gives a taper's excess for its new state."""
+    if chains.penalty is None or excess is None:
+        return _log_odds(kernel, near, chains), lambda _: None
+    changes = _changes(kernel, near, chains.coef.shape[1])
+    steps = list(map(chains.penalty.step, changes))
+    in_first = excess - _of_state(kernel, steps, near.state("ij"))
+    log_odds = [
+        (chains.coef * change).sum(0) - (step * (2 * in_first + step)).sum(0)
+        for change, step in zip(changes, steps, strict=True)
+    ]
+    return log_odds, lambda new: in_first + _of_state(kernel, steps, new)
+
+
 def update(
     kernel: Kernel,
     network: Network,
     chains: Chains,
-    excess: Float[Array, "term chain"] | None,
+    excess: Excess,
     cell: Array,
     uniform: Float[Array, " chain"],
     narrow: bool,
-) -> tuple[Words, Float[Array, "term chain"] | None]:
+) -> tuple[Words, Excess]:
     """Draw one dyad anew in every chain for which it is free. A taper's `excess` is kept up to date."""
     near, index = look(network, chains.words, cell, chains.decays, narrow)
-    old = near.state("ij")
-    if chains.penalty is None or excess is None:
-        log_odds = _log_odds(kernel, near, chains)
-    else:
-        changes = _changes(kernel, near, len(uniform))
-        steps = list(map(chains.penalty.step, changes))
-        in_first = excess - _of_state(kernel, steps, old)
-        log_odds = [
-            (chains.coef * change).sum(0) - (step * (2 * in_first + step)).sum(0)
-            for change, step in zip(changes, steps, strict=True)
-        ]
+    old, (log_odds, excess_at) = near.state("ij"), _weighed(kernel, near, chains, excess)
     own = take(network.free, cell) & ((cell < jnp.uint32(network.num_narrow)) == narrow)
     drawn = _draw(kernel, log_odds, chains.pull, uniform).astype(old.dtype)
     new = lax.optimization_barrier(jnp.where(own, drawn, old))
-    return _write(near, index, new), None if chains.penalty is None else in_first + _of_state(
-        kernel, steps, new
+    return _write(near, index, new), excess_at(new)
+
+
+def mirror(
+    kernel: Kernel,
+    network: Network,
+    chains: Chains,
+    excess: Excess,
+    cell: Array,
+    chosen: Bool[Array, " chain"],
+) -> tuple[Words, Excess, Float[Array, " chain"]]:
+    """Give a free tie the other sign in the chosen chains. Also returns what that adds to the log weight."""
+    near, index = look(network, chains.words, cell, chains.decays)
+    old, (log_odds, excess_at) = near.state("ij"), _weighed(kernel, near, chains, excess)
+    new = lax.optimization_barrier(
+        jnp.where(chosen & take(network.free, cell) & (old != NONE), old ^ ANY, old)
     )
+    gain = _of_state(kernel, log_odds, new) - _of_state(kernel, log_odds, old)
+    return _write(near, index, new), excess_at(new), gain

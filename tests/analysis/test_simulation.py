@@ -128,7 +128,8 @@ def test_a_model_with_two_modes_warns():
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
-        ({"sign": "edges"}, {}, "leaves out interaction_formation and interaction_persistence"),
+        ({"sign": {"formation": "edges"}}, {}, "leaves out sign_persistence"),
+        ({"interaction": "edges"}, {"ties": b2l.Panel.from_arrays(PAST)}, "draws its own ties"),
         ({"interaction": {"formation": "edges"}}, {}, "leaves out interaction_persistence"),
         (
             {"interaction": "edges", "sign": "edges", "convention": "bstergm"},

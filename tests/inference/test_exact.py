@@ -102,7 +102,7 @@ def test_an_estimated_decay(method):
     assert_moments(fit.draws["interaction"], fit.summary().ess.values, *_moments(table[:, :3], table[:, 3]))
 
 
-def test_the_probes_give_a_weight_at_any_decay_to_four_digits():
+def test_the_probes_give_a_weight_at_any_decay():
     counts, decays = np.arange(1, 501)[:, None], np.r_[np.linspace(0, 20, 201), 0.003]
     found = exact.geometric(counts, curve.PROBED_DECAYS) @ curve.interpolation(decays).T
     np.testing.assert_allclose(found, exact.geometric(counts, decays), rtol=5e-4)

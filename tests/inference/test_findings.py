@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from numpyro import distributions as dist
-from scipy import stats
 
 import b2l_jax as b2l
 from b2l_jax.demo import EXAMPLE_MODEL
@@ -184,15 +183,12 @@ def test_twelve_terms_from_a_cold_start():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["adjusted_pseudo", "variational"])
 def test_an_approximation_that_misses_says_so(method):
-    # Under a prior with a heavy tail, so few dyads give a posterior that is far from normal.
-    model, prior = b2l.Model(sign={"formation": tiny.LAYERS["sign"]}), dist.StudentT(3, 0, 3)
-    fit = warned("approximation_inaccurate", b2l.fit, model, tiny.PANEL, prior, method, progress=False)
+    # One triangle among isolates. The posterior is skewed one way, and the pseudo-posterior the other.
+    y = np.zeros((6, 6))
+    y[:3, :3] = 1 - np.eye(3)
+    layers = {"interaction": "offset(edges, -1) + triangle", "dynamics": "static"}
+    model, panel = b2l.Model(**layers), b2l.Panel.from_arrays(y)
+    fit = warned("approximation_inaccurate", b2l.fit, model, panel, None, method, progress=False)
     assert "misses the means by up to" in only(fit.findings, "approximation_inaccurate").message
-    axis = np.linspace(-80, 80, 641)
-    points = np.dstack(np.meshgrid(axis, axis)).reshape(-1, 2)
-    weights = np.exp(
-        tiny.PARTS["sign_formation"].log_likelihood(points) + stats.t.logpdf(points, 3, 0, 3).sum(1)
-    )
-    mean, sd = np.average(points, 0, weights), np.sqrt(np.diag(np.cov(points.T, aweights=weights)))
-    table = fit.summary()
-    assert (abs(table["mean"] - mean) > 0.2 * sd).any() or (abs(table.sd / sd - 1) > 0.15).any()
+    truth, (mean, sd) = exact.cut(y, **layers)["interaction"].posterior(), fit.summary().iloc[0, :2]
+    assert abs(mean - truth.mean) > 0.2 * truth.sd or abs(sd / truth.sd - 1) > 0.15

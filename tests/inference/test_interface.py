@@ -72,7 +72,7 @@ def test_pseudo_has_a_name_for_each_of_its_meanings():
     y = tiny.exact.random_panel(24, 6, density=0.75, seed=1)
     estimates = [b2l.mle(MODEL, b2l.Panel.from_arrays(y), method) for method in ("pseudo", "mple")]
     assert estimates[0].equals(estimates[1])
-    with pytest.raises(b2l.ModelError, match="Did you mean 'pseudo'"):
+    with pytest.raises(b2l.ModelError, match="Choose from 'surface', 'mple'"):
         b2l.mle(MODEL, tiny.PANEL, "adjusted_pseudo")
 
 

@@ -136,9 +136,10 @@ def test_ctrl_c_keeps_what_was_drawn(monkeypatch, ctrl_c):
         return step(block, settings, state, stop)
 
     monkeypatch.setattr(population.adaptation, "advance", interrupted)
-    with pytest.warns(b2l.FitWarning, match="stopped the run after 64 draws"):
+    # The round of 64 steps that is under way is finished.
+    with pytest.warns(b2l.FitWarning, match="stopped the run after 128 draws"):
         kept = tiny.fit(MODEL, **SHORT).idata.posterior["sign_persistence"]
-    np.testing.assert_array_equal(kept, whole.idata.posterior["sign_persistence"][:, :64])
+    np.testing.assert_array_equal(kept, whole.idata.posterior["sign_persistence"][:, :128])
 
 
 @pytest.mark.parametrize("method", ["auto", "exchange", "adjusted_pseudo", "variational"])

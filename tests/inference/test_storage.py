@@ -167,7 +167,7 @@ def test_other_files_are_refused(tmp_path, content):
 @pytest.mark.parametrize(
     ("name", "value", "message"),
     [
-        ("format_version", 2, "Upgrade"),
+        ("format_version", 99, "Upgrade"),
         ("panel", "{", "damaged"),
         ("prior", json.dumps({"distribution": "biject_to", "arguments": {}}), "no distribution"),
     ],

@@ -19,7 +19,7 @@ from numpyro.infer import MCMC
 
 import b2l_jax as b2l
 from b2l_jax import terms
-from b2l_jax.inference.interop.kernel import ExchangeKernel
+from b2l_jax.inference.kernel import ExchangeKernel
 from b2l_jax.inference.likelihood import Surface
 
 plt.switch_backend("agg")

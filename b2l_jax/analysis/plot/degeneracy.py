@@ -14,6 +14,7 @@ from b2l_jax.network import NEG, NONE, POS
 from b2l_jax.results.fit import Fit
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import Seed, generator
+from b2l_jax.sampling.barriers import choose_moves
 from b2l_jax.sampling.choice import simulator_for
 
 if TYPE_CHECKING:
@@ -58,6 +59,7 @@ def degeneracy(
     free_axes, shown = iter(axes), set()
     for name in names:
         sampler, rng = simulator_for(cuts[name]), generator(seed, "degeneracy", name)
+        choose_moves(sampler, fit.draws[name].mean(0)[None], rng)
         start, pull = starts(sampler, fit.draws[name], rng)
         run = sampler.run(start.coef.copy(), rng, num_sweeps, previous=start)
         paths, observed = np.hstack([start.differences, run.differences]).sum(0), sampler.statistics().sum(0)

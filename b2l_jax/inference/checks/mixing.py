@@ -7,6 +7,7 @@ from jaxtyping import Float
 from scipy.linalg import eigh
 
 from b2l_jax.findings import Finding, finding
+from b2l_jax.sampling.barriers import SETTLING_SWEEPS, choose_moves
 from b2l_jax.sampling.simulator import NUM_PROBES, Run, Simulator
 
 # The values of `memory` at which a run is about three autocorrelation times long, and about two.
@@ -53,6 +54,7 @@ def measure_sweeps(
     if sampler.is_exact_in_one_sweep or not sampler.num_free:
         return 1, []
     coef = coef[np.linspace(0, len(coef) - 1, NUM_PROBES).astype(int)]
+    choose_moves(sampler, coef, rng, SETTLING_SWEEPS)
     runs = [None, sampler.run(np.tile(design.start, (NUM_PROBES, 1)), rng, dependence=0.0)]
     done, length = 0, SHORTEST
     while True:

@@ -17,6 +17,7 @@ from b2l_jax.inference.surface.replicas import FIRST_RECORDS, Replicas, num_repl
 from b2l_jax.inference.surface.scouts import Correction, scouted
 from b2l_jax.inference.surface.start import starting_guess
 from b2l_jax.runtime import progress
+from b2l_jax.sampling.barriers import SETTLING_SWEEPS
 from b2l_jax.sampling.simulator import NUM_PROBES
 
 # The error that a surface aims at, in posterior sds. With that of the draws it keeps each mean within 0.05
@@ -150,6 +151,8 @@ def locate(
     if not block.simulated:
         return without_simulation(block, rng)
     _plan(block, "first guess", USUAL_START + USUAL_REFINEMENT)
+    if start:
+        block.choose_moves(start.mean[None], rng)
     weighted = _cloud(block, start or starting_guess(block, rng), rng)
     for move in range(MAX_MOVES):
         # Each round starts again from the data, so that a network that ran away is not carried along.
@@ -159,6 +162,8 @@ def locate(
         replicas.record(length)
         keep(rough := _read(replicas, rng))
         weighted = rough.weighted
+        if rough.settled and block.choose_moves(weighted.moments.mean[None], rng, SETTLING_SWEEPS):
+            continue
         if rough.settled or (move + 1 >= MOVES_AT_A_LENGTH and not _affordable(block, 2 * length)):
             break
     return rough

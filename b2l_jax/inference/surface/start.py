@@ -8,6 +8,7 @@ import numpy as np
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.runtime.sizes import round_up
+from b2l_jax.sampling.barriers import tour_if_large
 from b2l_jax.sampling.simulator import NUM_PROBES
 
 # The runs' lengths. The guess is final once it holds still at one of the longer ones.
@@ -50,7 +51,7 @@ def newton_step(
     return Normal(guess.mean + step * stride / max(reach, stride), cov), float(np.sqrt(step @ gradient))
 
 
-def starting_guess(block: Block, rng: np.random.Generator) -> Normal:
+def _converged(block: Block, rng: np.random.Generator) -> Normal:
     """Converge at each length, and lengthen the runs for as long as that moves the answer."""
     count = round_up(RUNS_PER_TERM * block.prior.size, NUM_PROBES)
     guess, close = block.pseudo_fit, STILL + 2 * np.sqrt(block.prior.size / count)
@@ -62,3 +63,11 @@ def starting_guess(block: Block, rng: np.random.Generator) -> Normal:
             if distance < close:
                 break
     return guess
+
+
+def starting_guess(block: Block, rng: np.random.Generator) -> Normal:
+    """A guess that was made without a move that its chains need is made again."""
+    for sampler in block.simulated.values():
+        tour_if_large(sampler)
+    guess = _converged(block, rng)
+    return _converged(block, rng) if block.choose_moves(guess.mean[None], rng) else guess

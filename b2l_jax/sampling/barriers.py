@@ -1,0 +1,87 @@
+"""Whether sweeps need to switch whole nodes.
+
+A node that is a friend to all of a group may be likelier as an enemy to all of it, and yet most unlikely
+as both. Sweeps of single dyads then never take it across, and all chains agree on a wrong answer. The move
+that does so makes a sweep and its compilation half as dear again, so it is used where it may be needed.
+"""
+
+from typing import TypeGuard
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import gammaln
+
+from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.simulator import Run, Simulator
+
+# A switch is within reach if it costs under so many nats, which makes it happen in one offer of twenty.
+REACH = 3
+# It is barred if the networks half way are, all together, this many nats less likely than either end. Sweeps
+# would cross once in some hundreds.
+BARRIER = 6
+# Looking at every node costs the fourth power of their number. Past this one, it costs more than the move.
+MAX_PROBED_NODES = 100
+# Enough sweeps for a network that was no draw from the model to settle nearby.
+SETTLING_SWEEPS = 8
+
+Networks = Int[np.ndarray, "chain node node"]
+Masks = Bool[np.ndarray, "chain node node"]
+
+
+def _lacks_switches(sampler: Simulator) -> TypeGuard[Sampler]:
+    if not isinstance(sampler, Sampler) or sampler.is_touring or sampler.cut.layer == "interaction":
+        return False
+    return bool(sampler.num_free and (sampler.shape.partners or sampler.design.has_custom))
+
+
+def _ties_of(
+    nodes: Int[np.ndarray, " chain"], free: Masks, directed: bool, rng: np.random.Generator
+) -> Masks:
+    """Two masks for each chain, stacked: the free ties of its node, and a random half of them."""
+    masks = np.zeros((2, *free.shape), bool)
+    for chain, ties in enumerate(map(np.argwhere, free if directed else np.triu(free))):
+        own = rng.permutation(ties[(ties == nodes[chain]).any(1)])
+        masks[0, chain, *own.T] = masks[1, chain, *own[::2].T] = True
+    return masks if directed else masks | masks.mT
+
+
+def barriers(sampler: Sampler, run: Run, rng: np.random.Generator) -> Float[np.ndarray, " switch"]:
+    """The height in nats before each node's switch that is within reach, where one of the chains ended."""
+    coef, cut, heights = run.coef[: sampler.width], sampler.cut, []
+    networks = [sampler.networks_of(run, place)[: len(coef)] for place in range(len(cut.transitions))]
+    free = [each.free & (own != 0) for each, own in zip(cut.transitions, networks, strict=True)]
+
+    def log_weights(networks: list[Networks]) -> Float[np.ndarray, "transition chain"]:
+        measured = sampler.measured(coef, networks)
+        return (measured.differences[:, 0] * coef).sum(2) + measured.offsets[:, 0]
+
+    before = log_weights(networks)
+    for first in range(0, max(own.shape[1] for own in networks), len(coef)):
+        masks = [_ties_of(first + np.arange(len(coef)), own, cut.directed, rng) for own in free]
+        switched = [np.where(mask, -own, own) for mask, own in zip(masks, networks, strict=True)]
+        after, between = (log_weights(list(each)) for each in zip(*switched, strict=True))
+        counts = np.stack([whole.sum((1, 2)) for whole, _ in masks]) / (1 if cut.directed else 2)
+        log_ways = gammaln(counts + 1) - 2 * gammaln(counts / 2 + 1)
+        heights.append((np.minimum(before, after) - between - log_ways)[after > before - REACH])
+    return np.concatenate(heights)
+
+
+def tour_if_large(sampler: Simulator) -> bool:
+    if not _lacks_switches(sampler) or sampler.shape.nodes <= MAX_PROBED_NODES:
+        return False
+    sampler.start_touring()
+    return True
+
+
+def choose_moves(
+    sampler: Simulator, coef: Float[np.ndarray, "row term"], rng: np.random.Generator, num_sweeps: int = 0
+) -> bool:
+    """Have the sampler switch nodes if a barrier stands so many sweeps from the data. True if that is new."""
+    if tour_if_large(sampler):
+        return True
+    if not _lacks_switches(sampler):
+        return False
+    run = sampler.run(coef[np.arange(sampler.width) % len(coef)], rng, thin=num_sweeps)
+    if is_new := bool((barriers(sampler, run, rng) > BARRIER).any()):
+        sampler.start_touring()
+    return is_new

@@ -1,0 +1,89 @@
+"""Switching all of a node's signs at once keeps the distribution, and frees sweeps that are trapped."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import b2l_jax as b2l
+from b2l_jax.model.components import cut
+from b2l_jax.runtime.seeds import raw_keys
+from b2l_jax.sampling import sweep
+from b2l_jax.sampling.barriers import choose_moves
+from b2l_jax.sampling.sampler import Sampler
+from tests import exact
+from tests.inference import tiny
+
+FALSE_ALARM = 1e-5
+# Six friends. Unbalanced triangles are all but forbidden, so no single sign can change.
+FRIENDS = 1.0 - np.eye(6)
+BALANCE = {"sign": "edges + offset(triangle_ppn + triangle_nnn, -6)", "dynamics": "static"}
+
+
+def sampler_of(y, **layers):
+    (own,) = cut(b2l.Model(**layers), b2l.Panel.from_arrays(y)).values()
+    return Sampler(own)
+
+
+@pytest.mark.parametrize(
+    ("y", "layers", "coef"),
+    [
+        (FRIENDS, BALANCE, [0.15]),
+        (
+            exact.random_panel(2, 4, directed=True, density=0.5, seed=3),
+            {"joint": {"persistence": "Any(edges) + gwesf_pos(0.6)"}, "taper": 1.5},
+            [0.8, 0.7],
+        ),
+    ],
+    ids=["trapped", "directed, joint and tapered"],
+)
+def test_a_tour_alone_keeps_the_enumerated_frequencies(y, layers, coef):
+    sampler, (part,), count = sampler_of(y, **layers), exact.cut(y, **layers).values(), 32 * 200
+    sampler.start_touring()
+    rng, network, rows = np.random.default_rng(0), sampler.networks[0], np.tile(coef, (32, 1))
+    before = rng.choice(part.networks(0), count, p=part.probabilities(0, coef))
+    tour = jax.jit(
+        partial(sweep.advance, sampler.kernel, sweep.Visits(0, 0, 0, network.tour.length), network)
+    )
+
+    def toured(batch):
+        run = sampler.measured(rows, [batch])
+        chains = tour(run.chains[0][0]._replace(seed=raw_keys(rng, 32).T), 0, 1)
+        return sampler.networks_of(replace(run, chains=[[chains]]), 0)
+
+    after = np.concatenate([toured(batch) for batch in np.split(before, count // 32)])
+    assert (after != before).any((1, 2)).mean() > 0.5
+    place = {network.astype(np.int8).tobytes(): at for at, network in enumerate(part.networks(0))}
+    seen = np.bincount([place[each.tobytes()] for each in after], minlength=len(place))
+    expected = count * part.probabilities(0, coef)
+    cell = np.where(expected < 5, np.argmax(expected), np.arange(len(place)))  # rare ones join the commonest
+    seen, expected = (np.bincount(cell, values)[np.unique(cell)] for values in (seen, expected))
+    assert len(seen) > 20 and stats.chisquare(seen, expected).pvalue > FALSE_ALARM
+
+
+def test_it_is_chosen_where_sweeps_alone_never_move():
+    sampler, rng, coef = sampler_of(FRIENDS, **BALANCE), np.random.default_rng(0), np.full((32, 1), 0.15)
+    assert not sampler.distances(sampler.run(coef, rng, thin=200)).any()
+    assert not choose_moves(sampler, coef + 3, rng)  # Every switch is out of reach.
+    assert choose_moves(sampler, coef, rng) and sampler.is_touring
+    easy = sampler_of(tiny.Y, sign={"persistence": tiny.LAYERS["sign"]})
+    assert not choose_moves(easy, np.array([[0.3, 0.5]]), rng)
+
+
+@pytest.mark.parametrize("method", ["surface", pytest.param("exchange", marks=pytest.mark.slow)])
+def test_a_trapped_model_gets_its_true_posterior(method):
+    camps = np.array([[1, 1, 1, 1, 1, 1], [1, 1, 1, 1, 1, -1], [1, 1, 1, 1, -1, -1]])
+    y = camps[:, :, None] * camps[:, None] * FRIENDS
+    fit = tiny.fit(b2l.Model(**BALANCE), b2l.Panel.from_arrays(y), method=method)
+    tiny.assert_exact(fit, exact.cut(y, **BALANCE))
+
+
+def test_so_does_a_simulation():
+    count, part = 320, exact.cut(FRIENDS, **BALANCE)["sign"]
+    panels = b2l.simulate(b2l.Model(**BALANCE), b2l.Panel.from_arrays(FRIENDS), {"sign": [0.15]}, 1, count)
+    found = part.measure(0, np.nan_to_num([each.to_array()[-1] for each in panels])).mean(0)
+    mean, cov = part.moments(np.array([0.15]))
+    assert abs(found - mean) < tiny.Z * np.sqrt(cov[0] / count)
