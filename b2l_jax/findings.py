@@ -1,6 +1,7 @@
 """Findings: the reasons not to trust a result."""
 
 import inspect
+import traceback
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -58,9 +59,8 @@ def finding(code: str, component: str, terms: Iterable[str], seen: str, advice: 
 
 def warn(findings: Iterable[Finding]) -> None:
     """Raise each finding as a warning that points at the user's own line."""
-    package = str(Path(__file__).parent)
-    level = next(
-        (at for at, frame in enumerate(inspect.stack(0), 1) if not frame.filename.startswith(package)), 1
-    )
+    package, frames = str(Path(__file__).parent), traceback.walk_stack(inspect.currentframe())
+    files = (frame.f_code.co_filename for frame, _ in frames)
+    level = next((at for at, file in enumerate(files, 1) if not file.startswith(package)), 1)
     for found in findings:
         warnings.warn(str(found), FitWarning, stacklevel=level)

@@ -56,9 +56,23 @@ def state():
     return dict(jax.config.values), list(logging.root.handlers), list(warnings.filters), dict(os.environ)
 before = state()
 import b2l_jax
+for name in set(b2l_jax.__all__) - {"ExchangeKernel"}:  # That one derives from a class of NumPyro's.
+    getattr(b2l_jax, name)
+assert b2l_jax.inference.likelihood.Surface is b2l_jax.Surface
 assert state() == before
 assert not {"arviz", "matplotlib", "numpyro", "distributed"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 2)  # refused once a back end has started
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_help_loads_nothing_heavy():
+    code = """
+import atexit, sys
+atexit.register(lambda: print(sorted({"jax", "pandas", "scipy"} & set(sys.modules))))
+from b2l_jax.cli import main
+main(["fit", "--help"])
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "--taper" in done.stdout and done.stdout.endswith("[]\n")

@@ -16,7 +16,8 @@ from b2l_jax.data.labels import index_of, text
 from b2l_jax.errors import DataError, ModelError
 from b2l_jax.findings import Finding, warn
 from b2l_jax.model.components import coefficients, designs, filled, lags
-from b2l_jax.model.model import PROCESSES, Model
+from b2l_jax.model.model import Model
+from b2l_jax.names import PROCESSES
 from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.devices import batch_width

@@ -3,7 +3,6 @@
 import argparse
 
 import b2l_jax as b2l
-from b2l_jax import demo
 from b2l_jax.cli import fitting
 
 SUMMARY = "Fit the simulated example panel, and write a report to b2l-demo."
@@ -18,6 +17,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from b2l_jax import demo
+
     if args.senate:
         fitting.fit_and_report(args, demo.SENATE_MODEL, b2l.datasets.senate()[:_SENATE_WAVES])
     else:

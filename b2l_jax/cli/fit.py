@@ -1,11 +1,13 @@
 """`b2l fit`."""
 
+from __future__ import annotations
+
 import argparse
 
 import b2l_jax as b2l
 from b2l_jax.cli import fitting, reading
 from b2l_jax.cli.options import given
-from b2l_jax.model.model import CONVENTIONS, DYNAMICS, PROCESSES
+from b2l_jax.names import CONVENTIONS, DYNAMICS, PROCESSES
 
 SUMMARY = "Fit a model to a panel."
 LAYERS = ("interaction", "sign", "joint")

@@ -1,5 +1,7 @@
 """The options that say how to fit, and the run that `fit` and `demo` share."""
 
+from __future__ import annotations
+
 import argparse
 import os
 import warnings
@@ -7,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import b2l_jax as b2l
-from b2l_jax.analysis.report import write_results
 from b2l_jax.cli.options import given, number_or_text
-from b2l_jax.inference.methods import METHODS
+from b2l_jax.names import METHODS
 
 # The options that go to `fit` under their own names.
 FITTING = (
@@ -67,6 +68,8 @@ def fit_and_report(
     truth = truth if fit.model.formulas == model.formulas else None
     print(fit.to_text(truth), flush=True)
     if args.out:
+        from b2l_jax.analysis.report import write_results
+
         print("\nWrote " + ", ".join(map(str, write_results(fit, args.out, truth))))
 
 

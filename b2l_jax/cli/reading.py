@@ -1,5 +1,7 @@
 """The options that say how to read a panel."""
 
+from __future__ import annotations
+
 import argparse
 import re
 from collections.abc import Callable

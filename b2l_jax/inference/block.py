@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.model.components import cut
 from b2l_jax.model.model import Model
 from b2l_jax.model.priors import Prior, resolve
+from b2l_jax.runtime.threads import cached_property
 from b2l_jax.sampling.barriers import choose_moves
 from b2l_jax.sampling.choice import as_sweeper, simulator_for
 from b2l_jax.sampling.layout import Shape

@@ -18,12 +18,7 @@ from b2l_jax.inference.block import Block, blocks_of, refuse_curved
 from b2l_jax.inference.checks.reach import independent_fit
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.inference.surface import importance
-from b2l_jax.inference.surface.build import (
-    MAX_WORK,
-    inaccuracy,
-    locate,
-    refine,
-)
+from b2l_jax.inference.surface.build import inaccuracy, locate, refine
 from b2l_jax.inference.surface.mbar import standard_error
 from b2l_jax.model.components import cut
 from b2l_jax.results.fit import Fit, check_fit
@@ -35,8 +30,8 @@ from b2l_jax.sampling.simulator import Simulator
 # Gauss-Legendre nodes of the ladder. Half as many must still give the integral, as that is the check on it.
 NUM_RUNGS = 64
 # A ladder's run doubles between these lengths until its error, in nats, is small beside any Bayes factor
-# that matters, or it has used this share of the work that a fit is allowed.
-SHORTEST_RUN, LONGEST_RUN, LADDER_ERROR, LADDER_SHARE = 128, 4096, 0.04, 1 / 50
+# that matters, or it has done this work, which is some seconds of one core.
+SHORTEST_RUN, LONGEST_RUN, LADDER_ERROR, LADDER_WORK = 128, 4096, 0.04, 6 * 10**9
 # A run is cut into so many stretches. The first is burn-in, and the spread of the others gives the error.
 NUM_STRETCHES = 8
 # The importance sample of the integral over the coefficients, good to about 0.01 nats.
@@ -65,11 +60,7 @@ def _climb(sampler: Simulator, start: Vector, end: Vector, rng: np.random.Genera
         # Every other rung gives the integral again; a jump between rungs shows as a gap between the two.
         gap = np.subtract(*(np.average(means[first::2], weights=weights[first::2]) for first in (0, 1))) / 2
         error = np.sqrt(max(noise, gap**2))
-        if (
-            error < LADDER_ERROR
-            or length >= LONGEST_RUN
-            or NUM_RUNGS * length * sampler.work > LADDER_SHARE * MAX_WORK
-        ):
+        if error < LADDER_ERROR or length >= LONGEST_RUN or NUM_RUNGS * length * sampler.work > LADDER_WORK:
             return Evidence(-float(means @ weights), float(error))
         length *= 2
 

@@ -19,13 +19,8 @@ from b2l_jax.inference.exchange.checkpoint import Trace
 from b2l_jax.inference.exchange.population import Population, default_samples, default_warmup
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.inference.surface import draws
-from b2l_jax.inference.surface.build import (
-    USUAL_WORK,
-    SimulatedPosterior,
-    build,
-    without_simulation,
-)
-from b2l_jax.results.fit import APPROXIMATE
+from b2l_jax.inference.surface.build import SimulatedPosterior, build, without_simulation
+from b2l_jax.names import ADJUSTED, APPROXIMATE, METHODS
 from b2l_jax.runtime import devices, progress
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.files import Location
@@ -34,12 +29,8 @@ from b2l_jax.runtime.threads import concurrently
 from b2l_jax.sampling.loglik import Points
 from b2l_jax.sampling.sampler import Sampler
 
-# Exchange takes about so many sweeps. "auto" turns to it only if they fit the work that a surface is allowed.
-EXCHANGE_SWEEPS = 500_000
-# "pseudo" is another name for the first.
-ADJUSTED = ("adjusted_pseudo", "pseudo")
-METHODS = ("auto", "surface", "exchange", *ADJUSTED, "variational")
-CURVED_METHODS = ("auto", "surface", "exchange")
+# Exchange takes about so many sweeps. "auto" turns to it only if their work is about a minute of one core.
+EXCHANGE_SWEEPS, EXCHANGE_WORK = 500_000, 6 * 10**10
 
 
 @dataclass(frozen=True)
@@ -132,7 +123,7 @@ def _by_surface(block: Block, options: Options) -> Outcome | None:
 
 def _affords_exchange(block: Block) -> bool:
     is_swept = all(isinstance(each, Sampler) for each in block.samplers.values())
-    return is_swept and EXCHANGE_SWEEPS * block.work < USUAL_WORK
+    return is_swept and EXCHANGE_SWEEPS * block.work < EXCHANGE_WORK
 
 
 def by_surface(blocks: Sequence[Block], options: Options, checkpoint: Location | None) -> list[Outcome]:

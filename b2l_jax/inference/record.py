@@ -16,9 +16,10 @@ from b2l_jax.findings import Finding
 from b2l_jax.inference.block import Block, Outcome, refuse_curved, with_terms
 from b2l_jax.inference.checks.convergence import COLUMNS, convergence, diagnose
 from b2l_jax.inference.checks.identification import identification, screen
-from b2l_jax.inference.methods import ADJUSTED, CURVED_METHODS, Options, by_exchange, by_surface
+from b2l_jax.inference.methods import Options, by_exchange, by_surface
 from b2l_jax.model.components import left_out
 from b2l_jax.model.model import Model, changed
+from b2l_jax.names import ADJUSTED, CURVED_METHODS
 from b2l_jax.results.companion import RECORDED
 from b2l_jax.results.fit import Fit
 from b2l_jax.runtime.seeds import generator

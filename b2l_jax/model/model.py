@@ -8,12 +8,9 @@ from typing import Any
 
 from b2l_jax.errors import ModelError, choices
 from b2l_jax.model.taper import Taper, tapers_of
+from b2l_jax.names import CONVENTIONS, DYNAMICS, PROCESSES
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.terms.formula import Formula, as_formula
-
-PROCESSES = ("formation", "persistence")
-DYNAMICS = ("separable", "markov", "static")
-CONVENTIONS = ("paper", "bstergm")
 
 Layer = str | Formula | Mapping[str, str | Formula] | None
 

@@ -18,10 +18,10 @@ from b2l_jax.errors import ModelError
 from b2l_jax.findings import Change, Finding
 from b2l_jax.model.components import coefficients, designs
 from b2l_jax.model.model import Model
+from b2l_jax.names import APPROXIMATE
 from b2l_jax.results import netcdf
 from b2l_jax.results.companion import Companion
 
-APPROXIMATE = ("adjusted_pseudo", "pseudo", "variational")
 # Findings are wrapped to about the width of the summary.
 TEXT_WIDTH = 110
 

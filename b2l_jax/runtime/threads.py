@@ -1,10 +1,12 @@
 """Spreading work over the cores, and stopping it."""
 
 import contextvars
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from contextlib import nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -16,6 +18,14 @@ T = TypeVar("T")
 SECONDS_BETWEEN_LOOKS = 0.2
 
 _stops: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("stops", default=())
+
+
+class cached_property(functools.cached_property[T]):
+    """Without the lock that Python 3.11 shares between all instances, which makes threads take turns."""
+
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        super().__init__(function)
+        self.lock = nullcontext()
 
 
 def num_cores() -> int:

@@ -27,6 +27,8 @@ EXPONENTS_AT_A_TIME = 2**18
 LEAST_LOG_WEIGHT = -40
 # Dyads whose change statistics agree to so many decimals are counted together.
 DECIMALS = 7
+# A dyad has at most so many states. A group with more items is a transition, of which there are few.
+MAX_STATES = 3
 
 
 class Differentiable(NamedTuple):
@@ -57,7 +59,12 @@ def _value_and_gradient(part: Differentiable, step: Float[Array, " term"]) -> tu
     weights = lax.optimization_barrier(jnp.exp(exponents - top[:, None]))
     totals = weights.sum(1)
     shares = (weights * (part.counts / totals)[:, None]).ravel()
-    value = -((jnp.log(totals) + top) * part.counts).sum()
+    log_totals = jnp.log(totals)
+    if weights.shape[1] <= MAX_STATES:
+        # Millions of empty dyads each have a total just over 1, in which a float32 has no digits to spare.
+        is_top = jnp.arange(weights.shape[1])[None] == exponents.argmax(1)[:, None]
+        log_totals = jnp.log1p(jnp.where(is_top, 0.0, weights).sum(1))
+    value = -((log_totals + top) * part.counts).sum()
     return value, -jnp.matmul(part.differences, shares, precision="highest")
 
 

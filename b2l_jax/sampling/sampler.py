@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from b2l_jax.runtime import devices, progress
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.seeds import raw_keys
 from b2l_jax.runtime.sizes import round_up
+from b2l_jax.runtime.threads import cached_property
 from b2l_jax.sampling import jobs, sweep
 from b2l_jax.sampling.layout import TOUR_SWEEPS, Cells, Shape, lay_out, shape_of, tour_of, words_of
 from b2l_jax.sampling.loglik import Dyads

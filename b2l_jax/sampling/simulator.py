@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from b2l_jax.model.components import Cut
+from b2l_jax.runtime.threads import cached_property
 from b2l_jax.sampling.loglik import Dyads, LogLikelihood
 from b2l_jax.sampling.update import Kernel, Penalty
 

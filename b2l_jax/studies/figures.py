@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.stats import binom
 
 from b2l_jax.analysis.plot.style import BLUE, GREY, VERMILION, grid, label_rows, legend, literal
 from b2l_jax.errors import ModelError
@@ -54,6 +53,8 @@ def estimates(table: pd.DataFrame, from_prior: Collection[str]) -> Figure:
 
 
 def ranks(table: pd.DataFrame) -> Figure:
+    from scipy.stats import binom
+
     panels = list(table.dropna(subset="rank").groupby(["setting", "fit", "component", "term"], sort=False))
     if not panels:
         raise ModelError(

@@ -11,10 +11,11 @@ from jaxtyping import Float
 from b2l_jax.analysis.simulation import Future
 from b2l_jax.data import Panel
 from b2l_jax.errors import DataError, ModelError, choices
-from b2l_jax.inference.methods import CURVED_METHODS, METHODS, Options, checked_options
+from b2l_jax.inference.methods import Options, checked_options
 from b2l_jax.model.components import coefficients, designs, lags
 from b2l_jax.model.model import Model
 from b2l_jax.model.priors import FLAT, resolve
+from b2l_jax.names import CURVED_METHODS, METHODS
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import generator
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from b2l_jax.studies import figures
 from b2l_jax.studies.records import ESTIMATE_COLUMNS, FINDING_COLUMNS, NUMBERS, RANK_DRAWS, Key, Record
@@ -142,4 +142,4 @@ def uniformity(ranks: Float[np.ndarray, " replicate"]) -> float:
     # Polynomials that have mean 0 and variance 1, and are uncorrelated, when the ranks are uniform.
     basis = np.linalg.qr(np.vander(np.linspace(-1, 1, RANK_DRAWS + 1), RANK_DEGREE + 1, increasing=True)).Q
     scores = basis[ranks.astype(int), 1:].sum(0) * np.sqrt((RANK_DRAWS + 1) / len(ranks))
-    return float(chi2.sf(scores @ scores, RANK_DEGREE))
+    return float(chdtrc(RANK_DEGREE, scores @ scores))

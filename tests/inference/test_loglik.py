@@ -2,8 +2,9 @@
 
 import jax
 import numpy as np
+import pytest
 
-from b2l_jax.sampling.loglik import LogLikelihood
+from b2l_jax.sampling.loglik import Dyads, LogLikelihood
 
 
 def test_values_and_two_derivatives_agree_under_vmap():
@@ -19,3 +20,17 @@ def test_values_and_two_derivatives_agree_under_vmap():
         (jax.hessian(function), -informations),
     ]:
         np.testing.assert_allclose(jax.jit(jax.vmap(compiled))(points), wanted, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("num_nodes", [5_000, 16_000])
+def test_float32_keeps_its_digits_on_a_large_sparse_network(num_nodes):
+    ties, dyads = 3 * num_nodes, num_nodes * (num_nodes - 1) // 2
+    changes = np.zeros((2, 2, 3))
+    changes[0, 1, 0], changes[1, 0, 0] = 1, -1
+    exact = Dyads(changes, np.array([dyads - ties, ties], float)).log_likelihood()
+    mode = np.log([ties / (dyads - ties)])
+    points = mode + np.linspace(-3, 3, 101)[:, None] / np.sqrt(ties)
+    wanted = ties * points[:, 0] - dyads * np.logaddexp(0, points[:, 0])
+    found = np.asarray(jax.vmap(exact.centred(mode).differentiable())(points.astype(np.float32)), float)
+    # The sum is of the size of the ties, times a float32's last digit in a log weight near 10.
+    assert (found - wanted).std() < ties * 1e-6

@@ -58,11 +58,11 @@ def p_value(part, t, networks, probabilities):
     return stats.chisquare(np.bincount(bins, counts[order]), np.bincount(bins, expected[order])).pvalue
 
 
-def assert_exact(sampler, part, coef, swap=False):
+def assert_exact(sampler, part, coef, swap=False, num_sweeps=NUM_SWEEPS):
     """Chains take the rows of `coef` in turn, so the pooled draws follow the mean of their distributions."""
     coef = np.atleast_2d(coef)
     rows = np.tile(coef, (NUM_CHAINS // len(coef), 1))
-    run = sampler.run(rows, np.random.default_rng(0), 1, NUM_SWEEPS, swap=swap)
+    run = sampler.run(rows, np.random.default_rng(0), 1, num_sweeps, swap=swap)
     for t in range(len(part.steps)):
         networks = sampler.networks_of(run, t)
         right, wrong = (np.mean([part.probabilities(t, row) for row in c], 0) for c in (coef, coef + 0.25))
@@ -121,5 +121,6 @@ def test_the_joint_model_held_complete_is_the_sign_layer():
     signs = paired(y, sign=formula)["sign_persistence"]
     joint, _ = paired(y, joint=f"{formula} + offset(Any(edges), 30)")["joint_persistence"]
     for sampler in [signs[0], joint]:
-        run = assert_exact(sampler, signs[1], coef)
+        # A chain that falls into the all-positive network takes some tens of sweeps to leave it.
+        run = assert_exact(sampler, signs[1], coef, num_sweeps=300)
         assert (np.count_nonzero(sampler.networks_of(run, 0), axis=(1, 2)) == 12).all()

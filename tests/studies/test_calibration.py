@@ -29,9 +29,25 @@ def test_the_default_fit_and_exchange_are_calibrated(result):
     assert (table[TESTS] > threshold(table)).all(axis=None), table
 
 
-def test_one_auxiliary_sweep_is_not(result):
-    wrong = calibration.tested(calibration.control(num_replicates=40, progress=False), calibration.SLOW_PRIOR)
-    assert (wrong[TESTS] <= threshold(calibration.tested(result, PRIOR))).any(axis=None), wrong
+def test_so_is_a_taper_around_a_fixed_centre():
+    model = b2l.Model(**MODEL.arguments(), taper=1, taper_centre={"interaction": [12, 4]})
+    fits = {"auto": calibration.FITS["auto"]}
+    tapered = b2l.study(model, first_wave, "prior", prior=PRIOR, fits=fits, num_replicates=30, progress=False)
+    table = calibration.tested(tapered, PRIOR)
+    assert (table["estimated"] == 30).all() and (table[TESTS] > threshold(table)).all(axis=None), table
+
+
+def test_a_fit_under_the_wrong_prior_is_not(result):
+    """The benchmark's own control, one auxiliary sweep, errs too little to be seen in so few replicates."""
+    model, prior = (
+        b2l.Model(interaction="edges", dynamics="static"),
+        {"interaction": Normal(np.zeros(1), np.ones(1))},
+    )
+    fits = {"control": {"prior": Normal(0.0, 0.1)}}
+    wrong = b2l.study(model, first_wave, "prior", prior=prior, fits=fits, num_replicates=30, progress=False)
+    assert (calibration.tested(wrong, prior)[TESTS] <= threshold(calibration.tested(result, PRIOR))).any(
+        axis=None
+    )
 
 
 def test_the_pictures_show_every_replicate(result):

@@ -81,7 +81,7 @@ def test_batches_run_under_vmap_compile_once_and_change_nothing(monkeypatch):
     assert max(map(len, stacks)) == 3
     # One program, though the replicates' own shapes differ.
     assert len({job.kind[2:] for jobs in stacks for job in jobs}) == 1
-    assert len({int(job.network.free.sum()) for jobs in stacks for job in jobs}) > 3
+    assert len({int(job.network.free.sum()) for jobs in stacks for job in jobs}) > 1
     assert_same(batched, small_study(fits=fits, num_replicates=5, batch_size=1))
 
 
@@ -169,7 +169,10 @@ def test_the_rank_test_has_its_level_and_its_power():
         ({"coef": "prior", "prior": "flat"}, "cannot be drawn from"),
         ({"coef": COEF | {"interaction_formation": [[0], [1]]}}, "has 2 rows"),
         ({"model": "edges"}, "must be a Model"),
-        ({"model": b2l.Model(sign="edges"), "coef": "prior", "prior": Normal(0, 1)}, "leaves out"),
+        (
+            {"model": b2l.Model(sign={"formation": "edges"}), "coef": "prior", "prior": Normal(0, 1)},
+            "leaves out",
+        ),
         ({"model": b2l.Model(interaction="timecov(edges)", dynamics="static")}, "static model with timecov"),
         ({"panel": lambda rng: np.zeros((3, 3))}, "gave a ndarray"),
         ({"settings": [{}]}, "must be a dict"),

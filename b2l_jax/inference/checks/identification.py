@@ -11,7 +11,7 @@ from b2l_jax.inference.block import Block
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.model.priors import DEFAULT_SD
 from b2l_jax.runtime import progress
-from b2l_jax.sampling.loglik import Matrix, Points, Vector
+from b2l_jax.sampling.loglik import LogLikelihood, Matrix, Points, Vector
 from b2l_jax.sampling.simulator import NUM_PROBES, Simulator
 
 FLAT_NOTE = "A flat prior has no posterior there, so the default prior was used for them."
@@ -25,6 +25,8 @@ TERM_COST = 1e-2
 # The programme starts with about so many rows, and each round adds those that it breaks worst. A handful
 # of rounds is usual.
 FIRST_ROWS, ROWS_A_ROUND, MAX_ROUNDS = 300, 50, 200
+# The quick proof needs information far above rounding, and a step that changes no weight by half.
+LEAST_INFORMATION, MAX_CHANGE = 0.01, 0.5
 # Rows that agree to these decimals are the same network, as far as float32 can tell.
 DECIMALS = 6
 # Enough sweeps for several dyads to change together.
@@ -72,10 +74,26 @@ def _unbounded(differences: Float[np.ndarray, "network term"]) -> Terms:
     return found
 
 
+def _has_finite_maximum(pseudo: LogLikelihood, at: Vector, units: Vector) -> bool:
+    """A quick proof that no direction recedes, which spares most fits the linear programme and its import.
+
+    None does if positive weights balance the rows (Stiemke's lemma). The states' probabilities nearly do, and
+    the linear change of a Newton step makes that exact.
+    """
+    _, gradient, information = pseudo.derivatives(at)
+    if np.linalg.eigvalsh(information / np.outer(units, units))[0] < LEAST_INFORMATION:
+        return False
+    return bool(
+        np.ptp(np.linalg.solve(information, gradient) @ pseudo.differences, axis=1).max() < MAX_CHANGE
+    )
+
+
 def separated(sampler: Simulator, at: Vector, rng: np.random.Generator) -> tuple[Terms, Terms]:
     """Terms whose statistics are as extreme as can be, and a least set of them that is so by itself."""
     rows = sampler.pseudo.differences.mT.reshape(-1, len(at))
     units = np.maximum(abs(rows).max(0), 1)
+    if _has_finite_maximum(sampler.pseudo, at, units):
+        return np.zeros(len(at), bool), np.zeros(len(at), bool)
     found = _unbounded(rows / units)
     if found.any() and not sampler.design.is_dyad_independent:
         # No single dyad gets past the observed network, but several together may.

@@ -23,9 +23,9 @@ from b2l_jax.sampling.simulator import NUM_PROBES
 # The error that a surface aims at, in posterior sds. With that of the draws it keeps each mean within 0.05
 # sd. A run that ends short of its aim is usable up to the second figure, and its mcse says by how much.
 TOLERANCE, USABLE_ERROR = 0.04, 0.08
-# The work that a block may do: about two minutes of one core, or for a large network what the shortest
-# fit takes in sweeps of each replica, up to ten minutes. `max_seconds` replaces these.
-USUAL_WORK, SHORTEST_FIT, MAX_WORK = 6 * 10**10, 512, 3 * 10**11
+# The work that a block may do: about two minutes of one core, or for a large network the sweeps of each
+# replica that a slowly mixing fit takes, up to twenty minutes. `max_seconds` replaces these.
+USUAL_WORK, SLOW_FIT, MAX_WORK = 15 * 10**10, 1024, 10**12
 # The sweeps of one run. It bounds small networks, where a sweep costs more than its rows.
 MAX_SWEEPS = 8192
 # Between two readings a mean moves by under this many of its errors, unless the chains are still drifting.
@@ -93,7 +93,7 @@ def without_simulation(block: Block, rng: np.random.Generator) -> SimulatedPoste
 def _affordable(block: Block, length: int) -> bool:
     """Whether the replicas can run this many sweeps more."""
     spent = sum(sampler.sweeps_run * sampler.work for sampler in block.simulated.values())
-    allowed = np.clip(SHORTEST_FIT * num_replicas() * block.work, USUAL_WORK, MAX_WORK)
+    allowed = np.clip(SLOW_FIT * num_replicas() * block.work, USUAL_WORK, MAX_WORK)
     fits = spent + num_replicas() * length * block.work <= allowed
     return length <= MAX_SWEEPS and (fits or progress.has_deadline())
 

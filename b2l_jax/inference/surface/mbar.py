@@ -5,11 +5,11 @@ The error comes from a jackknife over two independent halves of the replicas and
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
 
+from b2l_jax.runtime.threads import cached_property
 from b2l_jax.sampling.curve import Curve
 from b2l_jax.sampling.loglik import LogLikelihood, Points, relative_weights
 

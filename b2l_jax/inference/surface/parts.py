@@ -7,13 +7,13 @@ each of which is moved only `reach` as far. That keeps the slope and the curvatu
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
 
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.surface.mbar import Pool
+from b2l_jax.runtime.threads import cached_property
 from b2l_jax.sampling.loglik import LogLikelihood, Points
 
 # Support falls by about 0.6 for each direction that one network informs. Records cover up to the first

@@ -12,12 +12,10 @@ from b2l_jax.model.priors import Density
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.pytrees import pytree
 from b2l_jax.runtime.sizes import padded, round_up
-from b2l_jax.sampling.loglik import Differentiable, LogLikelihood
+from b2l_jax.sampling.loglik import MAX_STATES, Differentiable, LogLikelihood
 
 # Coefficients are padded to a multiple of this, and distinct dyads to a power of 4 from 64 on.
 TERM_STEP, LEAST_GROUPS, GROUP_FACTOR = 6, 64, 4
-# A dyad has at most so many states. A group with more items is a transition, of which there are few.
-MAX_STATES = 3
 # The points whose moments standardise the coordinates.
 NUM_POINTS = 2000
 

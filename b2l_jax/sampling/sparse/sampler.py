@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -17,7 +17,7 @@ from b2l_jax.runtime import progress
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.devices import CPU_WIDTH
 from b2l_jax.runtime.sizes import on_grid, padded, round_up
-from b2l_jax.runtime.threads import check_stop, on_cores
+from b2l_jax.runtime.threads import cached_property, check_stop, on_cores
 from b2l_jax.sampling.loglik import Dyads, distinct_rows
 from b2l_jax.sampling.simulator import WORK_PER_CALL, Coef, Dependence, Run, Simulator
 from b2l_jax.sampling.sparse import walk

@@ -1,7 +1,8 @@
 """A Metropolis-Hastings walk that adds or removes one tie at a time. It needs 64-bit floats.
 
 Half of the proposals remove a tie, as in the tie/no-tie sampler of Morris, Handcock and Hunter (2008). The
-others add one: anywhere, or between two neighbours of a node, where shared-partner terms put most ties.
+others add one: anywhere, or where the terms put most ties, which is between two neighbours of a node, or
+in return for a tie.
 """
 
 from collections.abc import Sequence
@@ -34,8 +35,9 @@ INCREMENT, MIXERS, LAST_SHIFT = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (
 DRAWS_PER_STEP = 3
 # A dyad is one number: its tail, shifted by this, plus its head.
 NODE_BITS = 16
-# Of the proposals to add a tie, the share that close a path, where a term counts partners.
-CLOSING_SHARE = 0.5
+# Of the proposals to add a tie, the share that close a path, where a term counts partners; and the share that
+# return a tie, where a term counts those.
+CLOSING_SHARE, RETURNING_SHARE = 0.5, 0.25
 
 
 class Site(NamedTuple):
@@ -101,16 +103,21 @@ def _proposal(
         count = get(graph.num_neighbours, middle)
         a, b = (get(graph.neighbours, graph.at(middle, _pick(bits[at], count))) for at in (2, 3))
         i, j = lax.select(closes, a, i), lax.select(closes, lax.select(ties.length > 0, b, a), j)
-    # With no free tie to remove, the proposal is a loop, which is never free.
+    # With no such tie, the proposal is a loop, which is never free.
     head = lax.select(slot < ties.length, head, tail)
+    if structure.has_mutual:
+        returns = (bits[0] >> 2) >= int((1 - RETURNING_SHARE) * 2**30)
+        i, j = lax.select(returns, head, i), lax.select(returns, tail, j)
     return lax.select(removes, tail, i), lax.select(removes, head, j), removes, slot
 
 
-def _chance_of_adding(structure: Structure, site: Site, closure: Array, num_ties: Index) -> Array:
+def _chance_of_adding(
+    structure: Structure, site: Site, closure: Array, is_return: Index, num_ties: Index
+) -> Array:
     """That of proposing one given tie, in a network of `num_ties` others."""
-    chance = 1 / site.num_nodes.astype(float) ** 2
-    if structure.paths:
-        chance = (1 - CLOSING_SHARE) * chance + CLOSING_SHARE * closure / (2 * jnp.maximum(num_ties, 1))
+    closing, returning = CLOSING_SHARE * bool(structure.paths), RETURNING_SHARE * structure.has_mutual
+    anywhere = (1 - closing - returning) / site.num_nodes.astype(float) ** 2
+    chance = anywhere + (closing * closure / 2 + returning * is_return) / jnp.maximum(num_ties, 1)
     return chance if structure.directed else 2 * chance
 
 
@@ -138,7 +145,8 @@ def _step(
             log_ratio -= (shift * (2 * excess + shift)).sum()
         others = count - removes
         # The chance of proposing to add the tie, over that of proposing to remove it again.
-        odds = _chance_of_adding(structure, site, found.closure, others) * (others + 1 - site.num_fixed)
+        chance = _chance_of_adding(structure, site, found.closure, get(graph.tied, graph.at(j, i)), others)
+        odds = chance * (others + 1 - site.num_fixed)
         uniform = (bits[4] + 0.5) * 2.0**-32
 
         def accept(walker: Walker) -> Walker:

@@ -1,0 +1,71 @@
+# The public names. `__init__.py` reads this file, and imports each of them when it is first used.
+
+from . import terms
+from .analysis import plot
+from .analysis.goodness import gof
+from .analysis.interpretation import effects
+from .analysis.prediction import score_forecast, tie_probabilities
+from .analysis.simulation import forecast, simulate
+from .data import Panel, datasets, read_panel
+from .errors import B2LWarning, DataError, DataWarning, FitWarning, ModelError
+from .findings import Change, Finding
+from .inference.evidence import compare, log_evidence
+from .inference.exchange.step import exchange
+from .inference.fitting import fit
+from .inference.interop.kernel import ExchangeKernel
+from .inference.likelihood import Surface, likelihood
+from .inference.mle import mle
+from .inference.repair.mending import repair
+from .model.model import Model
+from .results.fit import Fit, load
+from .runtime.cache import enable_compilation_cache
+from .runtime.compiler import compiler_options
+from .sampling.pure.component import Component, components
+from .sampling.summaries import simulate_statistics, statistics
+from .studies.result import Study
+from .studies.running import study
+from .terms.custom import Term, check_term
+
+__version__: str
+__all__ = [
+    "B2LWarning",
+    "Change",
+    "Component",
+    "DataError",
+    "DataWarning",
+    "ExchangeKernel",
+    "Finding",
+    "Fit",
+    "FitWarning",
+    "Model",
+    "ModelError",
+    "Panel",
+    "Study",
+    "Surface",
+    "Term",
+    "check_term",
+    "compare",
+    "compiler_options",
+    "components",
+    "datasets",
+    "effects",
+    "enable_compilation_cache",
+    "exchange",
+    "fit",
+    "forecast",
+    "gof",
+    "likelihood",
+    "load",
+    "log_evidence",
+    "mle",
+    "plot",
+    "read_panel",
+    "repair",
+    "score_forecast",
+    "simulate",
+    "simulate_statistics",
+    "statistics",
+    "study",
+    "terms",
+    "tie_probabilities",
+]

@@ -1,0 +1,11 @@
+"""The words that arguments take. They are here so that the command line can list them without loading JAX."""
+
+PROCESSES = ("formation", "persistence")
+DYNAMICS = ("separable", "markov", "static")
+CONVENTIONS = ("paper", "bstergm")
+
+# "pseudo" is another name for the first.
+ADJUSTED = ("adjusted_pseudo", "pseudo")
+APPROXIMATE = (*ADJUSTED, "variational")
+CURVED_METHODS = ("auto", "surface", "exchange")
+METHODS = (*CURVED_METHODS, *APPROXIMATE)
