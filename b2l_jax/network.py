@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt
+from jaxtyping import Array, Bool, Float, Int, Shaped, UInt
 
 from b2l_jax.runtime.pytrees import pytree, static
 
@@ -51,6 +51,17 @@ def is_in(state: Any, ties: int) -> Any:
     return (state & ties) != 0
 
 
+@dataclass(frozen=True)
+class Mark:
+    """A bit of a row that never changes: whether a covariate is not 0 for the cell, or for the node.
+
+    A node's value is that of the dyad from the node to itself.
+    """
+
+    slot: int
+    of_nodes: bool = False
+
+
 @dataclass(frozen=True, order=True)
 class Path:
     """A way of being a shared partner: which ties the two legs are, and where they point."""
@@ -59,6 +70,7 @@ class Path:
     second: int
     type: str = "OTP"
     any_order: bool = False
+    within: Mark | None = None  # the dyads whose ties count, if not all
 
     @property
     def orders(self) -> list[tuple[int, int]]:
@@ -90,6 +102,7 @@ class Star:
     ties: int
     sent: bool = True
     received: bool = True
+    within: Mark | None = None
 
     def count(self, state: Any, directed: bool) -> Any:
         """Each node's degree, from states `[..., node, node]` in NumPy or in JAX."""
@@ -97,7 +110,11 @@ class Star:
         return self.sent * tied.sum(-1) + self.received * tied.sum(-2) if directed else tied.sum(-1)
 
 
-Counter = Path | Star
+Counter = Path | Star | Mark
+
+
+def is_of_nodes(counter: Counter) -> bool:
+    return isinstance(counter, Star) or (isinstance(counter, Mark) and counter.of_nodes)
 
 
 @dataclass(frozen=True)
@@ -108,18 +125,21 @@ class Packing:
     state_bits: int
     count_bits: int
 
+    def bits(self, counter: Counter) -> int:
+        return 1 if isinstance(counter, Mark) else self.count_bits
+
     @cached_property
     def places(self) -> dict[Counter, tuple[int, int]]:
         """Each counter's word and shift. Cells and nodes are different rows, so they reuse the bits."""
         places = {}
-        for kind in (Path, Star):
+        for of_nodes in (False, True):
             word, shift = 0, self.state_bits
             for counter in self.counters:
-                if isinstance(counter, kind):
-                    if shift + self.count_bits > WORD_BITS:
+                if is_of_nodes(counter) == of_nodes:
+                    if shift + self.bits(counter) > WORD_BITS:
                         word, shift = word + 1, 0
                     places[counter] = word, shift
-                    shift += self.count_bits
+                    shift += self.bits(counter)
         return places
 
     @property
@@ -128,15 +148,17 @@ class Packing:
 
     @property
     def dtype(self) -> np.dtype:
-        used = max((shift + self.count_bits for _, shift in self.places.values()), default=2)
+        used = max((shift + self.bits(counter) for counter, (_, shift) in self.places.items()), default=2)
         return np.min_scalar_type((1 << used) - 1)
 
-    def state(self, words: Words) -> UInt[Array, "*row chain"]:
-        return words[0] & ((1 << self.state_bits) - 1)
+    def state(self, words: Words, within: Mark | None = None) -> UInt[Array, "*row chain"]:
+        """The cells' states. One that lacks the mark `within` reads as empty."""
+        state = words[0] & ((1 << self.state_bits) - 1)
+        return state if within is None else state * self.count(words, within)
 
     def count(self, words: Words, counter: Counter) -> UInt[Array, "*row chain"]:
         word, shift = self.places[counter]
-        return (words[word] >> shift) & ((1 << self.count_bits) - 1)
+        return (words[word] >> shift) & ((1 << self.bits(counter)) - 1)
 
 
 @pytree
@@ -164,6 +186,14 @@ class Network:
     @property
     def num_cells(self) -> int:
         return self.ends.shape[0]
+
+    def matrix(self, values: Shaped[Array, "row chain"]) -> Shaped[Array, "chain node node"]:
+        """The cells' values by their ends, and 0 for a dyad that has no cell."""
+        size = len(self.real) - self.num_cells
+        tails, heads = (self.ends[:, end] - self.num_cells for end in (1, 2))
+        values = (values[: self.num_cells] * self.real[: self.num_cells, None]).T
+        matrix = jnp.zeros((len(values), size, size), values.dtype).at[:, tails, heads].add(values)
+        return matrix if self.directed else matrix + matrix.mT
 
 
 class Decays(NamedTuple):
@@ -212,8 +242,8 @@ class Neighbourhood:
     rows: dict[str, Words]  # by "ij", "i", "j", "ji" and the leg names
     decays: Decays
 
-    def state(self, name: str) -> UInt[Array, "*partner chain"]:
-        return self.network.packing.state(self.rows[name])
+    def state(self, name: str, within: Mark | None = None) -> UInt[Array, "*partner chain"]:
+        return self.network.packing.state(self.rows[name], within)
 
     def count(self, name: str, counter: Counter) -> UInt[Array, "*partner chain"]:
         return self.network.packing.count(self.rows[name], counter)
@@ -236,10 +266,11 @@ class Neighbourhood:
         found = []
         for order in path.orders:
             needs = [
-                is_in(state if arc == "ij" else self.state(arc), ties)
+                is_in(state if arc == "ij" else self.state(arc, path.within), ties)
                 for arcs, ties in zip(path.arcs(leg, self.network.directed), order, strict=True)
                 for arc in arcs
             ]
+            needs += [self.count("ij", path.within) != 0] if path.within else []
             if not any(need is False for need in needs):
                 found.append(reduce(and_, [need for need in needs if need is not True]))
         return reduce(or_, found) if found else False

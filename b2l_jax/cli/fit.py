@@ -5,14 +5,16 @@ import argparse
 import b2l_jax as b2l
 from b2l_jax.cli import fitting, reading
 from b2l_jax.cli.options import given
+from b2l_jax.model.from_r import LAYERS
 from b2l_jax.model.model import CONVENTIONS, DYNAMICS, PROCESSES
 
 SUMMARY = "Fit a model to a panel."
-LAYERS = ("interaction", "sign", "joint")
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
+    add("--formula", help='a whole formula as typed in R, such as "net ~ Form(~edges) + Persist(~edges)"')
+    add("--layer", choices=LAYERS, help="the layer that --formula models")
     for layer in LAYERS:
         add(f"--{layer}", metavar="FORMULA", help=f'the {layer} formula, such as "edges + gwesp(0.6)"')
         for process in PROCESSES:
@@ -35,6 +37,15 @@ def _model(args: argparse.Namespace) -> b2l.Model:
         if own := given(args, *(f"{layer}_{process}" for process in PROCESSES)):
             both = dict.fromkeys(PROCESSES, layers[layer]) if layer in layers else {}
             layers[layer] = both | {name.partition("_")[2]: formula for name, formula in own.items()}
+    settings = given(args, "dynamics", "order", "convention")
+    if args.formula is not None:
+        for name in layers | settings:
+            raise b2l.ModelError(f"--formula gives the whole model. Leave out --{name}.")
+        return b2l.Model.from_r(args.formula, layer=args.layer)
+    if args.layer is not None:
+        raise b2l.ModelError("--layer goes with --formula. Give that, or leave --layer out.")
     if not layers:
-        raise b2l.ModelError('Give a formula with --sign, --interaction or --joint, such as --sign "edges".')
-    return b2l.Model(**layers, **given(args, "dynamics", "order", "convention"))
+        raise b2l.ModelError(
+            'Give a formula with --sign, --interaction, --joint or --formula, such as --sign "edges".'
+        )
+    return b2l.Model(**layers, **settings)

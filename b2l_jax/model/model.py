@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from b2l_jax.errors import ModelError, choices
+from b2l_jax.model.from_r import model_arguments
 from b2l_jax.model.taper import Taper, tapers_of
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.terms.formula import Formula, as_formula
@@ -79,6 +80,22 @@ class Model:
                 "The model is empty. Give a formula for sign=, interaction= or joint=, such as 'edges'."
             )
         self.tapers = tapers_of(taper, taper_centre, list(self.formulas))
+
+    @classmethod
+    def from_r(cls, formula: str, *, layer: str | None = None, offset_coef: Any = None) -> "Model":
+        """The model of a formula as it is typed for ergm, tergm, btergm or ergm.sign.
+
+        `Form`, `Persist` and `Diss` give a separable model; `Cross`, `Change` or a term of the past a Markov
+        one; any other formula a static one. As in R, a number in `levels` is a position, and a decay is
+        estimated unless `fixed=TRUE`.
+
+        Args:
+            formula: Such as `"net ~ Form(~edges + mutual) + Persist(~edges)"`. The left side is ignored.
+            layer: `"interaction"`, `"sign"` or `"joint"`. By default `"joint"` if the formula has terms of
+                ergm.sign, and else `"interaction"`.
+            offset_coef: R's `offset.coef`: a number, or a list of them, for each `offset(term)`.
+        """
+        return cls(**model_arguments(formula, layer, offset_coef))
 
     def arguments(self) -> dict[str, Any]:
         """Keyword arguments, as plain text and numbers, that build this model again."""

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Int, UInt
 
 from b2l_jax.model.components import Cut
-from b2l_jax.network import Network, Packing, Path, leg_names, state_of
+from b2l_jax.network import Mark, Network, Packing, Path, is_of_nodes, leg_names, state_of
 from b2l_jax.runtime.sizes import on_grid, round_up
 from b2l_jax.terms.setting import Transition
 
@@ -122,17 +122,29 @@ def _leg_table(cells: Cells, cell_of: np.ndarray, shape: Shape, directed: bool) 
 
 
 def _words(
-    packing: Packing, transition: Transition, cells: Cells, shape: Shape, directed: bool
+    component: Cut, packing: Packing, transition: Transition, cells: Cells, shape: Shape
 ) -> UInt[np.ndarray, "word row lane"]:
     state, used = state_of(transition.observed), len(cells.tails)
     words = np.zeros((packing.num_words, shape.cells + shape.nodes, len(state)), packing.dtype)
     words[0, :used] = state[:, cells.tails, cells.heads].T
+    nodes = np.arange(len(transition.nodes))
+
+    def marked(mark: Mark) -> Bool[np.ndarray, "lane row"]:
+        ends = (nodes, nodes) if mark.of_nodes else (cells.tails, cells.heads)
+        return np.atleast_2d(component.design.covariates[mark.slot](transition, *ends)) != 0
+
+    def seen(within: Mark | None) -> np.ndarray:
+        if within is None:
+            return state
+        return state * np.pad(marked(within), ((0, 0), (0, 1)))[:, cells.matrix(len(nodes), used)]
+
     for counter, (word, shift) in packing.places.items():
-        count = counter.count(state, directed)
-        if isinstance(counter, Path):
-            rows, count = slice(used), count[:, cells.tails, cells.heads]
+        if isinstance(counter, Mark):
+            count = marked(counter)
         else:
-            rows = slice(shape.cells, shape.cells + len(transition.nodes))
+            count = counter.count(seen(counter.within), component.directed)
+            count = count[:, cells.tails, cells.heads] if isinstance(counter, Path) else count
+        rows = slice(shape.cells, shape.cells + len(nodes)) if is_of_nodes(counter) else slice(used)
         words[word, rows] |= count.T.astype(packing.dtype) << shift
     return words
 
@@ -167,7 +179,7 @@ def lay_out(component: Cut, transition: Transition, cells: Cells, shape: Shape) 
     tabled = 0 < shape.partners * shape.free * len(leg_names(directed)) <= MAX_LEG_TABLE
     narrow = shape.narrow * tabled
     return Network(
-        words=tuple(_words(packing, transition, cells, shape, directed)),
+        words=tuple(_words(component, packing, transition, cells, shape)),
         real=real,
         covariates=covariates,
         free=free,

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, UInt
 
-from b2l_jax.network import NONE, Decays, Neighbourhood, Network, Path, Words, is_in, leg_names
+from b2l_jax.network import NONE, Decays, Neighbourhood, Network, Path, Star, Words, is_in, leg_names
 from b2l_jax.terms.statistics import Changes, Statistic
 
 # jax 0.10 copies one row element by element, and a longer span with vectors. So a leg is read together
@@ -185,8 +185,10 @@ def _write(near: Neighbourhood, index: dict[str, Array], new: UInt[Array, " chai
             for leg in near.legs(counter):
                 now, was = (near.completes(counter, leg, state).astype(new.dtype) for state in (new, old))
                 steps[word, leg].append((now - was) << shift)
-        else:
+        elif isinstance(counter, Star):
             now, was = (is_in(state, counter.ties).astype(new.dtype) for state in (new, old))
+            if counter.within:
+                now, was = (tied * near.count("ij", counter.within) for tied in (now, was))
             steps[word, "ends"] += [jnp.where(at[end], (now - was) << shift, 0) for end in near.ends(counter)]
     words = list(near.words)
     for (word, name), parts in steps.items():

@@ -51,6 +51,8 @@ class Term(Formula):
         return None
 
     def _columns(self, setting: Setting) -> list[Column]:
+        if setting.within or setting.counted:
+            raise ModelError(f"{self.name} sees the whole network. Filter the ties in its own statistic.")
         present, order = setting.panel.present, setting.order
         sizes = {int(present[at - order : at + 1].all(0).sum()) for at in range(order, len(present))}
         for size in sorted(sizes):

@@ -2,14 +2,15 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec
 
 from b2l_jax.errors import ModelError
-from b2l_jax.terms.parser import MAKERS, parse
-from b2l_jax.terms.setting import Column, Setting
+from b2l_jax.terms.parser import MAKERS, SYNONYMS, parse
+from b2l_jax.terms.setting import Column, Setting, Summed
 
 P = ParamSpec("P")
 Builder = Callable[..., list[Column]]
@@ -32,6 +33,13 @@ class Formula(ABC):
 
     def __radd__(self, other: "Formula | str") -> "Formula":
         return joined(other, self)
+
+    def _times(self, other: "Formula") -> "Formula":
+        return Interaction(self, other)
+
+    def __mul__(self, other: "Formula | str") -> "Formula":
+        """Both formulas and their interaction, as in R."""
+        return joined(self, other, self._times(as_formula(other)))
 
 
 def as_formula(given: Any) -> Formula:
@@ -76,6 +84,43 @@ class PlacedError(ModelError):
     """An error that already names its term."""
 
 
+@contextmanager
+def _placed(formula: Formula) -> Iterator[None]:
+    try:
+        yield
+    except PlacedError:
+        raise
+    except ModelError as error:
+        raise PlacedError(f"{formula!r}: {error}") from None
+
+
+@dataclass(frozen=True, repr=False)
+class Interaction(Formula):
+    """R's `a:b`: for each pair of columns, the sum over ties of the product of their covariates."""
+
+    left: Formula
+    right: Formula
+
+    def _columns(self, setting: Setting) -> list[Column]:
+        with _placed(self):
+            left, right = (setting.summed_by(side._columns) for side in (self.left, self.right))
+            return [replace(self._product(setting, a, b), aliases=(repr(self),)) for b in right for a in left]
+
+    @staticmethod
+    def _product(setting: Setting, a: Summed, b: Summed) -> Column:
+        if not a.ties & b.ties:
+            raise ModelError("its two sides count ties of opposite signs. Put Pos or Neg around the whole.")
+        return replace(setting, ties=a.ties & b.ties).dyadic(
+            f"{a.name}:{b.name}", lambda *dyads: 1.0 * a.covariate(*dyads) * b.covariate(*dyads)
+        )
+
+    def __repr__(self) -> str:
+        left = f"({self.left})" if isinstance(self.left, Sum) else self.left
+        return (
+            f"{left}:({self.right})" if isinstance(self.right, Sum | Interaction) else f"{left}:{self.right}"
+        )
+
+
 @dataclass(frozen=True, repr=False)
 class Call(Formula):
     """A named term with its arguments."""
@@ -85,12 +130,8 @@ class Call(Formula):
     kwargs: tuple[tuple[str, Any], ...]
 
     def _columns(self, setting: Setting) -> list[Column]:
-        try:
+        with _placed(self):
             columns = BUILDERS[self.name](setting, *self.args, **dict(self.kwargs))
-        except PlacedError:
-            raise
-        except ModelError as error:
-            raise PlacedError(f"{self!r}: {error}") from None
         # A prior may name a coefficient by its term, but that must not reach the term's decay.
         return [
             column if column.decay_slot is not None else replace(column, aliases=(self.name, repr(self)))
@@ -102,13 +143,13 @@ class Call(Formula):
         return f"{self.name}({', '.join(shown)})" if shown else self.name
 
 
-def _plain(value: Any) -> Any:
+def plain_argument(value: Any) -> Any:
     """An argument in a form whose repr the parser reads."""
     if is_maker(value):
         return value()
     if hasattr(value, "tolist"):
         value = value.tolist()
-    return tuple(map(_plain, value)) if isinstance(value, list | tuple | range) else value
+    return tuple(map(plain_argument, value)) if isinstance(value, list | tuple | range) else value
 
 
 def term(builder: Callable[Concatenate[Setting, P], list[Column]]) -> Callable[P, Formula]:
@@ -119,15 +160,31 @@ def term(builder: Callable[Concatenate[Setting, P], list[Column]]) -> Callable[P
 
     @wraps(builder)
     def make(*args: Any, **kwargs: Any) -> Formula:
+        if "decay" in public.parameters:
+            kwargs.pop("cutoff", None)  # ergm's limit on the counts that are weighted. There is none here.
         try:
             public.bind(*args, **kwargs)
         except TypeError as error:
             raise ModelError(f"{name}: {error}. Write it as {usage(name)}.") from None
-        return Call(name, _plain(args), tuple((key, _plain(value)) for key, value in kwargs.items()))
+        return Call(
+            name, plain_argument(args), tuple((key, plain_argument(value)) for key, value in kwargs.items())
+        )
 
     make.__signature__ = public  # type: ignore[attr-defined]
     MAKERS[name], BUILDERS[name] = make, builder
     return make
+
+
+def named_term(name: str, builder: Builder, definition: str, place: str = "") -> Callable[..., Formula]:
+    """Register one of several terms that a function makes."""
+    builder.__name__ = builder.__qualname__ = name
+    builder.__doc__ = f"{definition}\n\nApplies to: {place}." if place else definition
+    return term(builder)
+
+
+def also_named(maker: Callable[..., Formula], *names: str) -> None:
+    """Register R's other names for a term. They serve in text only."""
+    SYNONYMS.update(dict.fromkeys(names, maker.__name__))
 
 
 def usage(name: str) -> str:

@@ -1,21 +1,24 @@
 """What a term is told about its place in a model, and what it gives back."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError, choices
-from b2l_jax.network import ANY, MAX_DECAY, NEG, POS
+from b2l_jax.network import ANY, MAX_DECAY, NEG, NONE, POS, Mark, Path, Star
 from b2l_jax.runtime.arguments import flag, whole
-from b2l_jax.terms.statistics import Dyadic, Statistic
-from b2l_jax.terms.weights import Geometric
+from b2l_jax.terms.statistics import Degrees, Dyadic, Partners, Reciprocity, Statistic
+from b2l_jax.terms.weights import Geometric, Weight
 
+T = TypeVar("T")
 Nodes = Int[np.ndarray, " dyad"]
+NodeSet = Bool[np.ndarray, "wave node"]
 TIES_NAMES = {POS: "pos", NEG: "neg", ANY: "any"}
 _TIES = {
     "pos": POS,
@@ -55,6 +58,12 @@ class Transition:
 
 
 Covariate = Callable[[Transition, Nodes, Nodes], Float[np.ndarray, "*lane dyad"]]
+Combine = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Parts = tuple[tuple[float, Statistic], ...]
+
+
+def unscaled(transition: Transition) -> float:
+    return 1.0
 
 
 @dataclass(frozen=True)
@@ -62,12 +71,27 @@ class Column:
     """One coefficient: its statistic is `scale * (constant + the weighted sum of parts)`."""
 
     name: str
-    parts: tuple[tuple[float, Statistic], ...] = ()
+    parts: Parts = ()
     constant: Callable[[Transition], Any] = lambda transition: 0.0  # one number, or one for each lane
-    scale: Callable[[Transition], float] = lambda transition: 1.0
+    scale: Callable[[Transition], float] = unscaled
     offset: float | None = None  # the coefficient, where it is fixed
     decay_slot: int | None = None  # set where the "coefficient" is an estimated decay
     aliases: tuple[str, ...] = ()  # other names that a prior may use
+
+
+class Summed(NamedTuple):
+    """A column that is the sum of a covariate over ties."""
+
+    name: str
+    ties: int
+    covariate: Covariate
+
+
+class Subset(NamedTuple):
+    """Some of the nodes, and the slot of a covariate that says if both ends of a dyad are among them."""
+
+    nodes: NodeSet
+    slot: int
 
 
 @dataclass(frozen=True)
@@ -81,11 +105,113 @@ class Setting:
     wrapped: bool = False
     covariates: list[Covariate] = field(default_factory=list)
     decays: list[tuple[float, bool]] = field(default_factory=list)
+    within: Mark | None = None  # the dyads whose ties are seen, if not all
+    counted: Subset | None = None  # the nodes that are summed over, and whose pairs are, if not all
+    subgraph: NodeSet | None = None  # the nodes that make up the network, if not all
+    first_side: NodeSet | None = None  # the first mode, of a subgraph that is given two
+
+    @property
+    def first_mode(self) -> NodeSet | None:
+        """None where the network has one mode."""
+        if self.first_side is not None or self.panel.mode is None:
+            return self.first_side
+        return np.broadcast_to(np.equal(self.panel.mode, 1), self.panel.present.shape)
+
+    @property
+    def in_network(self) -> NodeSet:
+        return self.panel.present if self.subgraph is None else self.panel.present & self.subgraph
+
+    @property
+    def in_count(self) -> NodeSet:
+        return self.panel.present if self.counted is None else self.panel.present & self.counted.nodes
+
+    def members(self, transition: Transition) -> Bool[np.ndarray, " node"]:
+        """Which of a transition's nodes are in the network that the term sees."""
+        if self.subgraph is None:
+            return np.ones(len(transition.nodes), bool)
+        return self.subgraph[transition.known_wave, transition.nodes]
+
+    def dyads(self, transition: Transition) -> Bool[np.ndarray, "node node"]:
+        """The dyads of the network that the term sees. An undirected one appears both ways."""
+        members = self.members(transition)
+        found = np.outer(members, members) & ~np.eye(len(members), dtype=bool)
+        if self.first_mode is None:
+            return found
+        first = self.first_mode[transition.known_wave, transition.nodes]
+        return found & (first[:, None] != first)
+
+    def from_first_mode(self, covariate: Covariate) -> Covariate:
+        """With an undirected tie between two modes read as running from the first to the second."""
+        if (first := self.first_mode) is None or self.panel.directed:
+            return covariate
+
+        def turned(transition: Transition, tails: Nodes, heads: Nodes) -> np.ndarray:
+            stays = first[transition.known_wave, transition.nodes[tails]]
+            return covariate(transition, np.where(stays, tails, heads), np.where(stays, heads, tails))
+
+        return turned
+
+    def slot(self, covariate: Covariate) -> int:
+        self.covariates.append(covariate)
+        return len(self.covariates) - 1
+
+    def _filtered(self, covariate: Covariate) -> Covariate:
+        if self.within is None:
+            return covariate
+        seen = self.covariates[self.within.slot]
+        return lambda *dyads: covariate(*dyads) * (seen(*dyads) != 0)
+
+    def seeing(self, kept: Covariate) -> "Setting":
+        """The setting of a term that sees only the ties for which `kept` is not 0."""
+        return replace(self, within=Mark(self.slot(self._filtered(kept))))
+
+    def counting(self, nodes: NodeSet) -> "Setting":
+        """The setting of a term that sums over these nodes only. Their ties to others still count."""
+        nodes = nodes if self.counted is None else nodes & self.counted.nodes
+        return replace(self, counted=Subset(nodes, self.slot(at_ends(nodes, np.logical_and))))
+
+    def mode(self, number: int) -> "Setting":
+        """The setting of a term that sums over the nodes of the first or the second mode."""
+        if (first := self.first_mode) is None:
+            raise ModelError("it needs two modes, and this panel has one. Give Panel.from_arrays a mode=.")
+        return self.counting(first if number == 1 else ~first)
 
     def dyadic(self, name: str, covariate: Covariate) -> Column:
         """A column that sums a covariate over the ties."""
-        self.covariates.append(covariate)
-        return Column(name, ((1.0, Dyadic(self.ties, len(self.covariates) - 1)),))
+        return Column(name, ((1.0, Dyadic(self.ties, self.slot(self._filtered(covariate)))),))
+
+    def degrees(self, weight: Weight, sent: bool = True, received: bool = True) -> Degrees:
+        among = Mark(self.counted.slot, of_nodes=True) if self.counted else None
+        return Degrees(Star(self.ties, sent, received, self.within), weight, among)
+
+    def partners(self, base: tuple[int, ...], path: Path, weight: Weight) -> Partners:
+        # A subgraph's ties are already those that are seen, but its empty dyads must be told from others.
+        among = Mark(self.counted.slot) if self.counted and NONE in base else None
+        return Partners(base, replace(path, within=self.within), weight, among)
+
+    def reciprocity(self, sent: int, returned: int, among: Mark | None = None) -> Reciprocity:
+        return Reciprocity(sent, returned, self.within, among)
+
+    def summed_by(self, columns_of: Callable[["Setting"], list[Column]]) -> list[Summed]:
+        """The covariates of a formula's columns, for an operator to build on. The sweep does not get them."""
+        aside = replace(self, covariates=list(self.covariates), decays=[])
+
+        def summed(column: Column) -> Summed:
+            parts = [(weight, part) for weight, part in column.parts if isinstance(part, Dyadic)]
+            kinds = {part.ties for _, part in parts}
+            if len(parts) < len(column.parts) or len(kinds) != 1 or column.offset is not None:
+                raise ModelError(
+                    f"{column.name} is not a plain sum over ties, so it gives a dyad no value of its own. "
+                    "To count a dependent term on some ties only, use F(term, filter)."
+                )
+
+            def covariate(now: Transition, tails: Nodes, heads: Nodes) -> np.ndarray:
+                values = [weight * aside.covariates[part.slot](now, tails, heads) for weight, part in parts]
+                return column.scale(now) * reduce(np.add, values)
+
+            return Summed(column.name, kinds.pop(), covariate)
+
+        return list(map(summed, columns_of(aside)))
 
     def geometric(
         self,
@@ -144,6 +270,26 @@ class Setting:
                 f"it looks {lag} waves back, and the model {self.order}. Give Model order={lag}."
             )
         return int(lag) - 1
+
+
+def at_ends(table: np.ndarray, combine: Combine) -> Covariate:
+    """The covariate that combines the values of a table `[wave, node]` at the two ends of a dyad."""
+
+    def covariate(transition: Transition, tails: Nodes, heads: Nodes) -> np.ndarray:
+        values = table[transition.known_wave, transition.nodes]
+        return combine(values[tails], values[heads])
+
+    return covariate
+
+
+def times(factor: float, parts: Parts) -> Parts:
+    return tuple((factor * weight, statistic) for weight, statistic in parts if factor)
+
+
+def one_of(argument: str, value: Any, options: Mapping[str, T]) -> T:
+    if not isinstance(value, str) or value not in options:
+        raise ModelError(f"{argument} cannot be {value!r}. {choices(value, options)}")
+    return options[value]
 
 
 def labelled(name: str, *details: object) -> str:

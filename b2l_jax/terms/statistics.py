@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from b2l_jax.network import NONE, Counter, Decays, Neighbourhood, Network, Path, Star, Words, is_in
+from b2l_jax.network import NONE, Counter, Decays, Mark, Neighbourhood, Network, Path, Star, Words, is_in
 from b2l_jax.terms.weights import SKIPPED, Count, Weight
 
 Shares = Float[Array, "row chain"]
@@ -42,6 +42,17 @@ def _cells(network: Network, words: Words) -> Words:
     return tuple(word[: network.num_cells] for word in words)
 
 
+def given(*counters: Counter | None) -> tuple[Counter, ...]:
+    return tuple(filter(None, counters))
+
+
+def if_marked(values: Array, network: Network, rows: Words, *marks: Mark | None) -> Array:
+    """The values, with 0 or False for a row that lacks one of the marks."""
+    for mark in given(*marks):
+        values = jnp.where(network.packing.count(rows, mark) != 0, values, jnp.zeros((), values.dtype))
+    return values
+
+
 @dataclass(frozen=True)
 class Dyadic(Statistic):
     """The sum of a covariate over ties."""
@@ -68,23 +79,28 @@ class Degrees(Statistic):
 
     star: Star
     weight: Weight
+    among: Mark | None = None  # the nodes summed over, if not all
 
     @property
     def counters(self) -> tuple[Counter, ...]:
-        return (self.star,)
+        return given(self.star, self.star.within, self.among)
 
     def shares(self, network: Network, words: Words, decays: Decays) -> Shares:
         degree = network.packing.count(words, self.star)[network.num_cells :]
-        return jnp.where(network.real[network.num_cells :, None], self.weight.total(degree, decays), 0.0)
+        shares = jnp.where(network.real[network.num_cells :, None], self.weight.total(degree, decays), 0.0)
+        return if_marked(shares, network, tuple(word[network.num_cells :] for word in words), self.among)
 
     def change(self, near: Neighbourhood, state: int) -> Changes:
         if not is_in(state, self.star.ties):
             return []
-        counted = is_in(near.state("ij"), self.star.ties)
-        return [
-            self.weight.step(near.count(end, self.star) - counted, near.decays)
-            for end in near.ends(self.star)
-        ]
+        counted = is_in(near.state("ij", self.star.within), self.star.ties)
+
+        def at(end: str) -> Array:
+            step = self.weight.step(near.count(end, self.star) - counted, near.decays)
+            step = if_marked(step, near.network, near.rows[end], self.among)
+            return if_marked(step, near.network, near.rows["ij"], self.star.within)
+
+        return list(map(at, near.ends(self.star)))
 
 
 @dataclass(frozen=True)
@@ -94,32 +110,35 @@ class Partners(Statistic):
     base: tuple[int, ...]
     path: Path
     weight: Weight
+    among: Mark | None = None  # the dyads summed over, if not all
 
     @property
     def counters(self) -> tuple[Counter, ...]:
-        return (self.path,)
+        return given(self.path, self.path.within, self.among)
 
     @property
     def reads_every_dyad(self) -> bool:
         return NONE in self.base
 
-    def _is_base(self, state: Array) -> Array:
-        return reduce(or_, [state == base for base in self.base])
+    def _is_base(self, network: Network, rows: Words) -> Array:
+        state = network.packing.state(rows, self.path.within)
+        return if_marked(reduce(or_, [state == base for base in self.base]), network, rows, self.among)
 
     def shares(self, network: Network, words: Words, decays: Decays) -> Shares:
         cells = _cells(network, words)
-        counted = self._is_base(network.packing.state(cells)) & network.real[: network.num_cells, None]
+        counted = self._is_base(network, cells) & network.real[: network.num_cells, None]
         return jnp.where(counted, self.weight.total(network.packing.count(cells, self.path), decays), 0.0)
 
     def change(self, near: Neighbourhood, state: int) -> Changes:
         changes = []
         if own := (state in self.base) - (NONE in self.base):
-            changes.append(own * self.weight.total(near.count("ij", self.path), near.decays))
+            worth = own * self.weight.total(near.count("ij", self.path), near.decays)
+            changes.append(if_marked(worth, near.network, near.rows["ij"], self.path.within, self.among))
         for leg in near.legs(self.path):
             gains = near.completes(self.path, leg, state)
             if gains is not False:
                 others = near.count(leg, self.path) - near.completes(self.path, leg, near.state("ij"))
-                others = _skipping(others, gains & self._is_base(near.state(leg)))
+                others = _skipping(others, gains & self._is_base(near.network, near.rows[leg]))
                 changes.append(self.weight.step(others, near.decays))
         return changes
 
@@ -132,18 +151,70 @@ def _skipping(count: Count, kept: Bool[Array, "partner chain"]) -> Count:
 
 
 @dataclass(frozen=True)
+class PathPairs(Statistic):
+    """The sum over all dyads of the product of two counts of shared partners.
+
+    No tie may complete both paths for one dyad, so the paths differ in their legs' signs or directions.
+    """
+
+    first: Path
+    second: Path
+
+    @property
+    def ties(self) -> int:
+        return self.first.first | self.first.second | self.second.first | self.second.second
+
+    @property
+    def counters(self) -> tuple[Counter, ...]:
+        return given(self.first, self.second, self.first.within, self.second.within)
+
+    @property
+    def reads_every_dyad(self) -> bool:
+        return True
+
+    def shares(self, network: Network, words: Words, decays: Decays) -> Shares:
+        first, second = (
+            network.packing.count(_cells(network, words), path).astype(jnp.float32)
+            for path in (self.first, self.second)
+        )
+        return first * second
+
+    def change(self, near: Neighbourhood, state: int) -> Changes:
+        changes = []
+        for path, other in [(self.first, self.second), (self.second, self.first)]:
+            for leg in near.legs(path):
+                if (gains := near.completes(path, leg, state)) is not False:
+                    others = near.count(leg, other)
+                    if leg in near.legs(other):
+                        others -= near.completes(other, leg, near.state("ij"))
+                    changes.append(jnp.where(gains, others.astype(jnp.float32), 0.0))
+        return changes
+
+
+@dataclass(frozen=True)
 class Reciprocity(Statistic):
     """The number of ties in `sent` that a tie in `returned` answers."""
 
     sent: int
     returned: int
+    within: Mark | None = None  # the dyads whose ties count, if not all
+    among: Mark | None = None  # those that the tie sent must lie on
+
+    @property
+    def counters(self) -> tuple[Counter, ...]:
+        return given(self.within, self.among)
 
     def shares(self, network: Network, words: Words, decays: Decays) -> Shares:
-        state = network.packing.state(_cells(network, words))
-        return (is_in(state, self.sent) & is_in(state[network.ends[:, 3]], self.returned)).astype(jnp.float32)
+        cells = _cells(network, words)
+        state = network.packing.state(cells, self.within)
+        answered = is_in(state, self.sent) & is_in(state[network.ends[:, 3]], self.returned)
+        return if_marked(answered.astype(jnp.float32), network, cells, self.among)
 
     def change(self, near: Neighbourhood, state: int) -> Changes:
-        pairs = [(self.sent, self.returned), (self.returned, self.sent)]
-        return [
-            is_in(near.state("ji"), other).astype(jnp.float32) for own, other in pairs if is_in(state, own)
-        ]
+        def answered(other: int, sent: str) -> Array:
+            found = is_in(near.state("ji", self.within), other).astype(jnp.float32)
+            found = if_marked(found, near.network, near.rows["ij"], self.within)
+            return if_marked(found, near.network, near.rows[sent], self.among)
+
+        cases = [(self.sent, self.returned, "ij"), (self.returned, self.sent, "ji")]
+        return [answered(other, sent) for own, other, sent in cases if is_in(state, own)]

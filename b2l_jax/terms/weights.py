@@ -117,4 +117,39 @@ class Choose:
         return comb(np.arange(size), self.k)
 
 
-Weight = Geometric | Exactly | Choose
+@dataclass(frozen=True)
+class AtLeast:
+    """One where the count is `k` or more."""
+
+    k: int
+
+    def total(self, count: Count, decays: Decays) -> Value:
+        return (_real(count) >= self.k).astype(jnp.float32)
+
+    def step(self, count: Count, decays: Decays) -> Value:
+        return _unless_skipped(count, Exactly(self.k - 1).total(count, decays))
+
+    def table(self, size: int, decays: Float[np.ndarray, " decay"]) -> Table:
+        return 1.0 * (np.arange(size) >= self.k)
+
+
+@dataclass(frozen=True)
+class Power:
+    """The count to a power above 0."""
+
+    exponent: float
+
+    def total(self, count: Count, decays: Decays) -> Value:
+        return _real(count) ** self.exponent
+
+    def step(self, count: Count, decays: Decays) -> Value:
+        real = jnp.maximum(_real(count), 1)
+        # The plain difference of two powers would lose digits at a large count.
+        step = real**self.exponent * jnp.expm1(self.exponent * jnp.log1p(1 / real))
+        return _unless_skipped(count, jnp.where(count == 0, 1.0, step))
+
+    def table(self, size: int, decays: Float[np.ndarray, " decay"]) -> Table:
+        return np.arange(size, dtype=float) ** self.exponent
+
+
+Weight = Geometric | Exactly | Choose | AtLeast | Power

@@ -13,7 +13,7 @@ from b2l_jax.terms.formula import Call, Formula, as_formula, joined
 from b2l_jax.terms.parser import MAKERS
 
 # Operators whose first argument is a formula, and whose terms can be changed one by one.
-SIGN_OPERATORS = ("Pos", "Neg", "Any")
+SIGN_OPERATORS = ("Pos", "Neg", "Any", "Diss")
 
 
 def terms_of(formula: Formula) -> list[Formula]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
-from b2l_jax.network import MAX_DECAY, SIGN_OF_STATE, Decays, Network, Words, state_of
+from b2l_jax.network import MAX_DECAY, SIGN_OF_STATE, Decays, Mark, Network, Words, state_of
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.pytrees import pytree, static
 from b2l_jax.sampling import sweep
@@ -192,5 +192,11 @@ def _packed(network: Network, y: Int[Array, "node node"]) -> Words:
 
     words = [rows(state)] + [jnp.zeros_like(word) for word in network.words[1:]]
     for counter, (word, shift) in packing.places.items():
-        words[word] |= rows(counter.count(state, network.directed)) << shift
+        if isinstance(counter, Mark):
+            words[word] |= packing.count(network.words, counter) << shift
+        else:
+            kept = network.matrix(packing.count(network.words, counter.within))[0] if counter.within else None
+            words[word] |= (
+                rows(counter.count(state if kept is None else state * kept, network.directed)) << shift
+            )
     return tuple(words)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from b2l_jax.model.components import Cut
-from b2l_jax.network import NONE, Path, Star
+from b2l_jax.network import NONE, Mark, Path, Star
 from b2l_jax.runtime import progress
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.devices import CPU_WIDTH
@@ -43,9 +43,11 @@ STATISTIC_STEP = 4
 
 
 def supports(cut: Cut) -> bool:
-    """Whether the walk can count these terms. It keeps shared partners for ties only."""
+    """Whether the walk can count these terms. It keeps shared partners for ties only, and no marks."""
 
     def is_counted(statistic: Statistic) -> bool:
+        if any(isinstance(counter, Mark) for counter in statistic.counters):
+            return False
         return isinstance(statistic, Dyadic | Degrees | Reciprocity) or (
             isinstance(statistic, Partners) and NONE not in statistic.base
         )

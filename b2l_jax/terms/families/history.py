@@ -11,6 +11,7 @@ from b2l_jax.errors import ModelError, choices
 from b2l_jax.network import is_in, state_of
 from b2l_jax.runtime.arguments import number
 from b2l_jax.terms.formula import Formula, as_formula, term
+from b2l_jax.terms.language.levels import Factor, matching
 from b2l_jax.terms.setting import (
     TIES_NAMES,
     Column,
@@ -18,10 +19,19 @@ from b2l_jax.terms.setting import (
     Transition,
     labelled,
     listed,
+    one_of,
     ties_named,
 )
 
 _VALUES_IN_A_LABEL = 6  # Of a time covariate: enough to tell two apart, and still fit in a table.
+# Whether a dyad is counted, by whether it was a tie (the row) and whether it is one (the column).
+_CHANGED = [[0, 1], [1, 0]]
+_MEMORIES = {
+    "stability": [[1, 0], [0, 1]],
+    "autoregression": [[0, 0], [0, 1]],
+    "innovation": [[0, 1], [0, 0]],
+    "loss": [[0, 0], [1, 0]],
+}
 
 
 def _was(transition: Transition, back: int, ties: int) -> Bool[np.ndarray, "lane node node"]:
@@ -32,18 +42,22 @@ def _name(name: str, lag: int, *details: str) -> str:
     return labelled(name, *details) if lag == 1 else labelled(name, *details, f"lag={lag}")
 
 
-def _memory(setting: Setting, name: str, lag: int, same: bool) -> list[Column]:
-    """Dyads that stayed the same, or changed: their count with no ties, and 1 more or less for each tie."""
+def _memory(setting: Setting, name: str, lag: int, counted: list[list[int]]) -> list[Column]:
+    """Dyads by what they were and are: their count with no ties, and what each tie adds or takes."""
     back = setting.need_past(lag)
+    if_empty, if_tied = np.array(counted, float).T
 
     def covariate(transition: Transition, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
-        return np.where(_was(transition, back, setting.ties)[:, tails, heads] == same, 1.0, -1.0)
+        return (if_tied - if_empty)[_was(transition, back, setting.ties)[:, tails, heads].astype(int)]
 
     def when_empty(transition: Transition) -> np.ndarray:
-        size, tied = len(transition.nodes), _was(transition, back, setting.ties).sum((1, 2))
-        return (size * (size - 1) - tied if same else tied) / (1 if setting.panel.directed else 2)
+        dyads = setting.dyads(transition)
+        tied = (_was(transition, back, setting.ties) & dyads).sum((1, 2))
+        return (if_empty[0] * (dyads.sum() - tied) + if_empty[1] * tied) / (
+            1 if setting.panel.directed else 2
+        )
 
-    return [replace(setting.dyadic(_name(name, lag), covariate), constant=when_empty)]
+    return [replace(setting.dyadic(name, covariate), constant=when_empty)]
 
 
 @term
@@ -65,7 +79,7 @@ def stability(setting: Setting, lag: int = 1) -> list[Column]:
 
     Applies to: Markov and separable models.
     """
-    return _memory(setting, "stability", lag, same=True)
+    return _memory(setting, _name("stability", lag), lag, _MEMORIES["stability"])
 
 
 @term
@@ -74,7 +88,35 @@ def change(setting: Setting, lag: int = 1) -> list[Column]:
 
     Applies to: Markov and separable models.
     """
-    return _memory(setting, "change", lag, same=False)
+    return _memory(setting, _name("change", lag), lag, _CHANGED)
+
+
+@term
+def memory(setting: Setting, type: str = "stability", lag: int = 1) -> list[Column]:
+    """The memory terms of btergm (Leifeld, Cranmer and Desmarais 2018), against `lag` waves earlier.
+
+    `'stability'` counts the dyads that are as they were, `'autoregression'` the ties that stayed,
+    `'innovation'` the new ties, and `'loss'` the ties that are gone.
+
+    Applies to: Markov and separable models.
+    """
+    return _memory(setting, _name("memory", lag, type), lag, one_of("type", type, _MEMORIES))
+
+
+@term
+def delnodematch(setting: Setting, attr: Any) -> list[Column]:
+    """The number of ties whose ends had the same value of `attr` in the wave before.
+
+    Applies to: Markov and separable models.
+    """
+    setting.need_past(1)
+    factor = Factor.of(setting, attr)
+
+    def covariate(transition: Transition, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
+        codes = factor.codes[min(transition.wave - 1, transition.known_wave), transition.nodes]
+        return matching(codes[tails], codes[heads])
+
+    return [setting.dyadic(f"delnodematch({factor.name})", covariate)]
 
 
 @term

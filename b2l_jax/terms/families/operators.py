@@ -7,8 +7,11 @@ from typing import Any as Anything
 from b2l_jax.errors import ModelError
 from b2l_jax.network import ANY, NEG, POS
 from b2l_jax.runtime.arguments import number
-from b2l_jax.terms.formula import Formula, as_formula, term
-from b2l_jax.terms.setting import Column, Setting, listed
+from b2l_jax.terms.formula import Formula, also_named, as_formula, term
+from b2l_jax.terms.language.expressions import evaluate
+from b2l_jax.terms.language.syntax import read, sides
+from b2l_jax.terms.parser import formula_of
+from b2l_jax.terms.setting import Column, Setting, listed, times, unscaled
 
 
 def _on(setting: Setting, name: str, ties: int, formula: Formula | str) -> list[Column]:
@@ -68,3 +71,57 @@ def offset(setting: Setting, formula: Formula | str, value: Anything) -> list[Co
         replace(column, name=f"offset({column.name})", offset=values[place % len(values)])
         for place, column in enumerate(columns)
     ]
+
+
+also_named(offset, "Offset")
+
+
+@term
+def Diss(setting: Setting, formula: Formula | str) -> list[Column]:
+    """The terms inside with their signs reversed, so that in persistence a coefficient is of dissolution."""
+
+    def negated(column: Column) -> Column:
+        return replace(column, name=f"Diss({column.name})", scale=lambda now: -column.scale(now))
+
+    return list(map(negated, as_formula(formula)._columns(setting)))
+
+
+def _weighted(setting: Setting, given: Anything) -> list[list[tuple[float, Column]]]:
+    """What one of the formulas of a sum adds to each of its statistics."""
+    given = read(given) if isinstance(given, str) else given
+    left, right = sides(given) or (1, given)
+    columns = (right if isinstance(right, Formula) else formula_of(right))._columns(setting)
+    for column in columns:
+        if column.decay_slot is not None or column.offset is not None or column.scale is not unscaled:
+            raise ModelError(f"it cannot add {column.name}. Fix decays, and put offset or timecov outside.")
+    if left in ("sum", "mean"):
+        return [[(1.0 if left == "sum" else 1 / len(columns), column) for column in columns]]
+    weights = [number("each weight", weight) for weight in evaluate(left)]
+    if len(weights) not in (1, len(columns)):
+        raise ModelError(f"{right} has {len(columns)} statistics. Give one weight, or one for each.")
+    return [[(weights[place % len(weights)], column)] for place, column in enumerate(columns)]
+
+
+@term
+def Sum(setting: Setting, formulas: Anything, label: Anything) -> list[Column]:
+    """The statistics of several formulas, added place by place: `Sum(list(~edges, 2 ~ mutual), 'both')`.
+
+    What stands before a `~` weights that formula's statistics; `'sum'` or `'mean'` there pools them.
+    """
+    summands = [_weighted(setting, given) for given in listed(formulas)]
+    size, labels = len(summands[0]), listed(label)
+    if any(len(summand) != size for summand in summands):
+        counts = " and ".join(str(len(summand)) for summand in summands)
+        raise ModelError(f"its formulas have {counts} statistics. Give each the same number.")
+    if not all(isinstance(own, str) for own in labels) or len(labels) not in (1, size):
+        raise ModelError(f"label must be one text, or one for each of its {size} statistics.")
+    names = labels if len(labels) == size else [f"{labels[0]}{place + 1}" for place in range(size)]
+
+    def added(name: str, *groups: list[tuple[float, Column]]) -> Column:
+        weighted = [pair for group in groups for pair in group]
+        parts = sum((times(weight, column.parts) for weight, column in weighted), ())
+        return Column(
+            f"Sum({name})", parts, lambda now: sum(w * column.constant(now) for w, column in weighted)
+        )
+
+    return list(map(added, names, *summands))

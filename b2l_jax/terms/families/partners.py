@@ -7,12 +7,12 @@ from typing import Any
 from b2l_jax.errors import ModelError, choices
 from b2l_jax.network import ANY, NEG, NONE, PATH_TYPES, POS, Path, is_in
 from b2l_jax.runtime.arguments import flag, whole
-from b2l_jax.terms.formula import Builder, Formula, term
+from b2l_jax.terms.formula import Builder, Formula, also_named, named_term, term
 from b2l_jax.terms.setting import TIES_NAMES, Column, Setting, labelled, listed, ties_named
-from b2l_jax.terms.statistics import Partners
-from b2l_jax.terms.weights import Exactly
+from b2l_jax.terms.weights import AtLeast, Exactly
 
 OVER = ("edges", "dyads", "nonedges")
+EVERY_STATE = (NONE, POS, NEG)
 
 
 def states_in(ties: int) -> tuple[int, ...]:
@@ -45,14 +45,18 @@ class Counting:
         if base != ANY or first != ANY:
             setting.need_signs(base if self.over != "dyads" or not self.legs else first)
         tied = states_in(base)
-        states = {"edges": tied, "dyads": (NONE, POS, NEG), "nonedges": tuple({NONE, POS, NEG} - set(tied))}
+        states = {"edges": tied, "dyads": EVERY_STATE, "nonedges": tuple({NONE, POS, NEG} - set(tied))}
         path = Path(first, second, self.type, self.any_order and first != second)
         return states[self.over], path, [self.type] if directed and self.type != "OTP" else []
 
     def geometric(self, decay: float, fixed: bool, *details: str) -> list[Column]:
         base, path, extra = self._resolved()
         return self.setting.geometric(
-            self.name, [*details, *extra], decay, fixed, lambda weight: Partners(base, path, weight)
+            self.name,
+            [*details, *extra],
+            decay,
+            fixed,
+            lambda weight: self.setting.partners(base, path, weight),
         )
 
     def exactly(self, d: Any, *details: str) -> list[Column]:
@@ -60,10 +64,15 @@ class Counting:
         return [
             Column(
                 labelled(self.name, k, *details, *extra),
-                ((1.0, Partners(base, path, Exactly(whole("d", k, 0)))),),
+                ((1.0, self.setting.partners(base, path, Exactly(whole("d", k, 0)))),),
             )
             for k in listed(d)
         ]
+
+    def any(self, *details: str) -> list[Column]:
+        base, path, extra = self._resolved()
+        statistic = self.setting.partners(base, path, AtLeast(1))
+        return [Column(labelled(self.name, *details, *extra), ((1.0, statistic),))]
 
 
 def _shown(base: Any) -> list[str]:
@@ -155,13 +164,10 @@ def _case(name: str) -> Callable[..., Formula]:
 
     dyads = _TIES_OF_SIGN[sign] if sign else (_SIGNED_DYADS if legs else _DYADS)[stem[0]]
     if is_weighted:
-        builder.__doc__ = f"The sum over {dyads} of the geometric weight of their {partners}."
+        definition = f"The sum over {dyads} of the geometric weight of their {partners}."
     else:
-        builder.__doc__ = f"For each number in `d`, the number of {dyads} with that many {partners}."
-    if legs:
-        builder.__doc__ += "\n\nApplies to: sign and joint formulas."
-    builder.__name__ = builder.__qualname__ = name
-    return term(builder)
+        definition = f"For each number in `d`, the number of {dyads} with that many {partners}."
+    return named_term(name, builder, definition, "sign and joint formulas" if legs else "")
 
 
 esp, dsp, nsp, gwesp, gwdsp, gwnsp = map(_case, ["esp", "dsp", "nsp", "gwesp", "gwdsp", "gwnsp"])
@@ -169,3 +175,23 @@ gwesf_pos, gwesf_neg, gwese_pos, gwese_neg = map(_case, ["gwesf_pos", "gwesf_neg
 esf, dsf, nsf, gwesf, gwdsf, gwnsf = map(_case, ["esf", "dsf", "nsf", "gwesf", "gwdsf", "gwnsf"])
 ese, dse, nse, gwese, gwdse, gwnse = map(_case, ["ese", "dse", "nse", "gwese", "gwdse", "gwnse"])
 esm, gwesm = map(_case, ["esm", "gwesm"])
+for _maker in (esp, dsp, nsp, gwesp, gwdsp, gwnsp):
+    also_named(_maker, f"d{_maker.__name__}")
+
+
+@term
+def CF(setting: Setting, type: str = "OTP", base: Any = None) -> list[Column]:
+    """The number of ties of the sign `base` whose ends have at least one friend in common.
+
+    Applies to: sign and joint formulas.
+    """
+    return Counting(setting, "CF", "edges", base, (POS, POS), type).any(*_shown(base))
+
+
+@term
+def CE(setting: Setting, type: str = "OTP", base: Any = None) -> list[Column]:
+    """The number of ties of the sign `base` whose ends have at least one enemy in common.
+
+    Applies to: sign and joint formulas.
+    """
+    return Counting(setting, "CE", "edges", base, (NEG, NEG), type).any(*_shown(base))

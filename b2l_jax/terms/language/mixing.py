@@ -1,0 +1,92 @@
+"""A mixing matrix: the pairs of levels at the two ends of a dyad, and choosing among them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from b2l_jax.errors import ModelError
+from b2l_jax.terms.language.expressions import evaluate
+from b2l_jax.terms.language.levels import Factor, by_position, choose
+from b2l_jax.terms.language.syntax import Apply, as_tree, untilded
+from b2l_jax.terms.setting import Covariate, Nodes, Setting, Transition, listed
+
+Cell = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """Rows are the levels of senders, or of the first mode. A cell is a pair of places among the levels."""
+
+    setting: Setting
+    rows: Factor
+    columns: Factor
+    chosen: tuple[list[int], list[int]]
+    is_symmetric: bool  # so that only the cells from the diagonal up are distinct
+
+    @classmethod
+    def of(cls, setting: Setting, attrs: Sequence[Any], levels: Sequence[Any]) -> "Mixing":
+        """`attrs` and `levels` are for the rows, then the columns. An attribute of None has one level."""
+        has_modes = setting.first_mode is not None
+        factors, chosen = [], []
+        for mode, attr, own in zip((1, 2), attrs, levels, strict=True):
+            side = setting.mode(mode) if has_modes else setting
+            factors.append(Factor(".", ["."], side.in_count - 1) if attr is None else Factor.of(side, attr))
+            chosen.append([0] if attr is None else factors[-1].choose(side, own))
+        is_alike = factors[0].name == factors[1].name and chosen[0] == chosen[1]
+        is_symmetric = is_alike and not setting.panel.directed and not has_modes
+        return cls(setting, factors[0], factors[1], (chosen[0], chosen[1]), is_symmetric)
+
+    def cells(self, levels2: Any) -> list[Cell]:
+        """The chosen cells: by position down the columns, by a name such as "a.b", or by a matrix."""
+        rows, columns = self.chosen
+        grid = [(a, b) for b in range(len(columns)) for a in range(b + 1 if self.is_symmetric else len(rows))]
+        tree = untilded(as_tree(levels2))
+        if isinstance(tree, Apply) and tree.function in ("matrix", "cbind"):
+            named = _from_matrix(tree, len(rows), len(columns))
+            named = [(min(cell), max(cell)) for cell in named] if self.is_symmetric else named
+            return [(rows[a], columns[b]) for a, b in dict.fromkeys(named)]
+        if tree is not None and all(isinstance(item, int) for item in listed(tree)):
+            tree = by_position(*listed(tree))
+        labels = [f"{self.rows.levels[rows[a]]}.{self.columns.levels[columns[b]]}" for a, b in grid]
+        return [
+            (rows[grid[at][0]], columns[grid[at][1]]) for at in choose(labels, tree, "levels2", sorts=False)
+        ]
+
+    def joins(self, row: int, column: int) -> Covariate:
+        """How many times a dyad falls in a cell."""
+
+        def covariate(transition: Transition, tails: Nodes, heads: Nodes) -> np.ndarray:
+            at = transition.known_wave, transition.nodes
+            in_row, in_column = self.rows.codes[at] == row, self.columns.codes[at] == column
+            forward, back = in_row[tails] & in_column[heads], in_row[heads] & in_column[tails]
+            if self.setting.panel.directed and self.setting.first_mode is None:
+                return forward
+            return forward | back if self.is_symmetric else 1.0 * forward + back
+
+        return covariate
+
+
+def _from_matrix(tree: Apply, num_rows: int, num_columns: int) -> list[Cell]:
+    """The cells that R's `cbind(rows, columns)` lists, or that a `matrix(...)` of truth values marks."""
+    values = [evaluate(arg) for arg in tree.args]
+    named = {key: evaluate(value) for key, value in tree.kwargs}
+    if tree.function == "cbind" and len(values) == 2 and len(values[0]) == len(values[1]):
+        pairs = list(zip(*values, strict=True))
+        if all(a in range(1, num_rows + 1) and b in range(1, num_columns + 1) for a, b in pairs):
+            return listed([(int(a) - 1, int(b) - 1) for a, b in pairs])
+    if tree.function == "matrix":
+        given = dict(zip(("data", "nrow", "ncol", "byrow"), values, strict=False)) | named
+        marks, shape = given.get("data", []), (num_rows, num_columns)
+        fits = (given.get("nrow", [num_rows]), given.get("ncol", [num_columns])) == (
+            [num_rows],
+            [num_columns],
+        )
+        if fits and len(marks) == num_rows * num_columns and all(isinstance(mark, bool) for mark in marks):
+            matrix = np.reshape(marks, shape, order="C" if any(given.get("byrow", [])) else "F")
+            return listed([(a, b) for b, a in np.argwhere(matrix.T).tolist()])
+    raise ModelError(
+        f"levels2 must be a {num_rows} by {num_columns} matrix of TRUE and FALSE, or cbind(rows, columns) "
+        "of its cells. To pool cells, use Sum."
+    )
