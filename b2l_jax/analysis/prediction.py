@@ -13,7 +13,7 @@ from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.data.labels import text
 from b2l_jax.errors import DataError, ModelError
 from b2l_jax.findings import warn
-from b2l_jax.model.components import filled
+from b2l_jax.model.components import filled, movable
 from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.devices import batch_width
@@ -60,6 +60,8 @@ def tie_probabilities(fit: Fit, steps: int = 1, seed: Seed = 0, *, ties: Panel |
     warn(future.stepper.findings.values())
     if future.ties is not None:  # Given ties are certain, and only their signs are not.
         shares = _given(shares, (states != 0) == future.ties[-1][..., None])
+    fixed = future.recent[0, 0][~future.free, None]  # Structural dyads are certain too.
+    shares[~future.free] = states == (fixed if future.stepper.is_signed else abs(fixed))
     shares[np.diag_indices(size)] = np.nan
     nodes = pd.Index([fit.panel.nodes[at] for at in future.nodes], tupleize_cols=False)
     coords = [("source", nodes), ("target", nodes), ("state", states)]
@@ -98,7 +100,7 @@ def score_forecast(fit: Fit, held_out: Panel, probabilities: xr.DataArray | None
         )
     nodes, states = list(probabilities.indexes["source"]), probabilities["state"].values
     past, outcome = fit.panel.select(nodes=nodes), codes_on(held_out, nodes)[0]
-    scored = (outcome != UNKNOWN) & ~np.eye(len(nodes), dtype=bool)
+    scored = (outcome != UNKNOWN) & movable(past, -1, np.arange(len(nodes)))
     if is_of_signs:
         scored &= (outcome != 0) & (probabilities.sel(state=0).values == 0)
     scored = scored if past.directed else np.triu(scored)
@@ -152,7 +154,7 @@ def _places(signs: np.ndarray, states: Int[np.ndarray, " state"]) -> np.ndarray:
 def _frequencies(panel: Panel, states: Int[np.ndarray, " state"]) -> Float[np.ndarray, "state state"]:
     """The last transition's table. A panel of one wave has none, and gives that wave's frequencies."""
     before, after = panel.codes[max(len(panel) - 2, 0)], panel.codes[-1]
-    known = (before != UNKNOWN) & (after != UNKNOWN) & ~np.eye(len(after), dtype=bool)
+    known = (before != UNKNOWN) & (after != UNKNOWN) & movable(panel, -1, np.arange(len(after)))
     known = known if panel.directed else np.triu(known)
     counts = np.zeros((len(states), len(states)))
     np.add.at(counts, (_places(before[known], states), _places(after[known], states)), 1)

@@ -15,7 +15,7 @@ from b2l_jax.data.codes import UNKNOWN, check_size, mark_absent
 from b2l_jax.data.labels import index_of, text
 from b2l_jax.errors import DataError, ModelError
 from b2l_jax.findings import Finding, warn
-from b2l_jax.model.components import coefficients, designs, filled, lags
+from b2l_jax.model.components import coefficients, designs, filled, lags, movable
 from b2l_jax.model.model import PROCESSES, Model
 from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime.arguments import whole
@@ -47,6 +47,7 @@ class Future:
                 f"Fewer than 2 nodes are present in the last {depth} wave(s). End the panel earlier."
             )
         self.recent = filled(panel)[-depth:, self.nodes[:, None], self.nodes][::-1, None]
+        self.free = movable(panel, -1, self.nodes)  # The last wave's structural dyads stay as they are.
         self.stepper = Stepper(
             by_name, coefficients(by_name, coef), len(self.nodes), seed, centres_of(model, panel)
         )
@@ -75,12 +76,14 @@ class Future:
         if not isinstance(ties, Panel) or len(ties) != self.steps or ties.directed > self.panel.directed:
             kind = "directed" if self.panel.directed else "undirected"
             raise DataError(f"ties must be a panel of {self.steps} {kind} wave(s), such as panel[3:4].")
-        return abs(codes_on(ties, [self.panel.nodes[at] for at in self.nodes])) == 1
+        given = abs(codes_on(ties, [self.panel.nodes[at] for at in self.nodes])) == 1
+        if (~self.free & (given != (self.recent[0] != 0))).any():
+            raise DataError("ties changes a structural zero or one of the last wave. Make them agree.")
+        return given
 
     def _start(self, recent: Int[np.ndarray, "lag lane node node"], step: int = 0) -> Transition:
-        free = ~np.eye(len(self.nodes), dtype=bool)[None]
         return Transition(
-            self.panel, len(self.panel) + step, self.nodes, recent[: self.order], recent[0], free
+            self.panel, len(self.panel) + step, self.nodes, recent[: self.order], recent[0], self.free[None]
         )
 
     def _reads_signs(self) -> bool:

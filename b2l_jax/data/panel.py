@@ -8,9 +8,9 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
-from b2l_jax.data import arrays
+from b2l_jax.data import arrays, constraints
 from b2l_jax.data.codes import MIN_NODES, UNKNOWN, Codes, Present
 from b2l_jax.data.description import Description, describe
 from b2l_jax.data.labels import index_of, positions, some, text
@@ -41,6 +41,8 @@ class Panel:
         nodes: The label of every node that appears in any wave.
         waves: The label of each wave, in order of time.
         directed: Whether a tie has a direction.
+        fixed: `[wave, node, node]`, true for structural zeros and ones; or None. No model varies them.
+        mode: In a two-mode panel, 1 or 2 for each node; else None. Dyads within a mode are fixed at 0 too.
     """
 
     codes: Codes
@@ -50,6 +52,8 @@ class Panel:
     directed: bool
     node_attrs: dict[str, Shaped[np.ndarray, "wave node"]] = field(default_factory=dict)
     dyad_attrs: dict[str, Float[np.ndarray, "wave node node"]] = field(default_factory=dict)
+    fixed: constraints.Fixed | None = None
+    mode: constraints.Mode | None = None
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -61,6 +65,8 @@ class Panel:
         node_attrs: pd.DataFrame | Mapping[str, Any] | None = None,
         dyad_attrs: Mapping[str, Any] | None = None,
         directed: bool | None = None,
+        *,
+        mode: Any = None,
     ) -> Panel:
         """Build a panel from matrices of -1, 0 and 1.
 
@@ -73,11 +79,15 @@ class Panel:
             node_attrs: A DataFrame, or a dict of values shaped `[node]` or `[wave, node]`.
             dyad_attrs: A dict of matrices shaped `[node, node]` or `[wave, node, node]`.
             directed: By default, true if any wave is not symmetric.
+            mode: For a two-mode network, one of two values for each node. Ties run between the modes only.
         """
         matrices = arrays.split_waves(y, "y")
         nodes = arrays.node_labels(matrices, nodes)
         waves = arrays.wave_labels(len(matrices), waves)
         codes, present = arrays.encode(matrices, nodes, waves)
+        if mode is not None:
+            mode = constraints.checked_mode(mode, nodes)
+            constraints.clear_within_mode(codes, present, mode, nodes, waves)
         return cls(
             codes=codes,
             present=present,
@@ -86,6 +96,7 @@ class Panel:
             directed=arrays.is_directed(codes, nodes, waves, directed),
             node_attrs=arrays.node_attributes(node_attrs, nodes, len(waves)),
             dyad_attrs=arrays.dyad_attributes(dyad_attrs, nodes, len(waves)),
+            mode=mode,
         )
 
     def select(
@@ -117,7 +128,8 @@ class Panel:
         codes = _UNDIRECTED_RULES[rule](there, back).astype(np.int8)
         codes[(there == UNKNOWN) | (back == UNKNOWN)] = UNKNOWN
         notes = (*self.notes, f"Made undirected by the rule {rule!r}.")
-        return replace(self, codes=codes, directed=False, notes=notes)
+        fixed = None if self.fixed is None else constraints.fixed_pairs(self.fixed, there, _UNDIRECTED_RULES[rule])
+        return replace(self, codes=codes, directed=False, fixed=constraints.settled(fixed, codes), notes=notes)
 
     def to_array(self) -> Float[np.ndarray, "wave node node"]:
         """The entries -1, 0 and 1, with NaN where a dyad is missing or has an absent end."""
@@ -182,6 +194,8 @@ class Panel:
         return (
             np.array_equal(self.codes, other.codes)
             and np.array_equal(here, other.present)
+            and self.mode == other.mode
+            and all(np.array_equal(self._fixed_in(t), other._fixed_in(t)) for t in range(len(self)))
             and all(np.array_equal(v[here], other.node_attrs[k][here]) for k, v in self.node_attrs.items())
             and all(
                 np.array_equal(v[pairs], other.dyad_attrs[k][pairs], equal_nan=True)
@@ -192,6 +206,10 @@ class Panel:
     def __repr__(self) -> str:
         kind = "directed" if self.directed else "undirected"
         lines = [f"Panel: {len(self.nodes):,} nodes, {len(self)} wave(s), {kind}"]
+        if self.mode:
+            lines.append(f"  two modes: {self.mode.count(1):,} and {self.mode.count(2):,} nodes")
+        if self.fixed is not None:
+            lines.append(f"  structural zeros and ones: {self.fixed.sum() // (1 if self.directed else 2):,}")
         listings = {
             "waves": self.waves,
             "node attributes": self.node_attrs,
@@ -208,6 +226,11 @@ class Panel:
     def _outline(self) -> tuple[Any, ...]:
         labels = set(map(text, self.nodes)), list(map(text, self.waves))
         return labels, self.directed, set(self.node_attrs), set(self.dyad_attrs)
+
+    def _fixed_in(self, t: int) -> Bool[np.ndarray, "node node"]:
+        """The dyads of a wave that no model may vary, for either reason."""
+        fixed = np.zeros(self.codes.shape[1:], bool) if self.fixed is None else self.fixed[t]
+        return fixed | constraints.within_mode(self.mode) if self.mode else fixed
 
     def _listed(self, t: int) -> Int[np.ndarray, "pair 2"]:
         """The ties and missing dyads of a wave, each once."""
@@ -226,9 +249,12 @@ class Panel:
                 return np.broadcast_to(values[0][np.ix_(nodes, nodes)], (len(waves), len(nodes), len(nodes)))
             return values[np.ix_(waves, nodes, nodes)]
 
+        codes = dyads(self.codes)
         return replace(
             self,
-            codes=dyads(self.codes),
+            codes=codes,
+            fixed=None if self.fixed is None else constraints.settled(dyads(self.fixed), codes),
+            mode=self.mode and tuple(self.mode[i] for i in nodes),
             present=self.present[np.ix_(waves, nodes)],
             nodes=tuple(self.nodes[i] for i in nodes),
             waves=tuple(self.waves[t] for t in waves),

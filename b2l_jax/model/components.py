@@ -83,6 +83,11 @@ def _covered(model: Model, panel: Panel, wave: int) -> tuple[Int[np.ndarray, " n
     return nodes, (ends[:, nodes[:, None], nodes] != UNKNOWN).all(0)
 
 
+def movable(panel: Panel, wave: int, nodes: Int[np.ndarray, " node"]) -> Mask:
+    """The dyads among `nodes` that are not structural in a wave."""
+    return ~(panel._fixed_in(wave)[np.ix_(nodes, nodes)] | np.eye(len(nodes), dtype=bool))
+
+
 def designs(model: Model, panel: Panel) -> dict[str, Design]:
     for given, kind, hint in [
         (model, Model, "b2l.Model(...)"),
@@ -112,6 +117,7 @@ def cut(model: Model, panel: Panel) -> dict[str, Cut]:
     transitions: dict[str, list[Transition]] = {name: [] for name in by_name}
     for wave in range(order, len(panel)):
         nodes, known = _covered(model, panel, wave)
+        known &= movable(panel, wave, nodes)
         recent = waves[wave - order : wave + 1, nodes[:, None], nodes][::-1, None]
         for name, found in transitions.items():
             network, free = view(name, recent[min(order, 1)], recent[0], model.convention)

@@ -1,5 +1,6 @@
 """A fit's ArviZ data: a copy of its record, which users and `gof` may add to."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -7,10 +8,15 @@ from typing import Any
 import xarray as xr
 
 from b2l_jax.errors import B2LWarning
+from b2l_jax.model.components import STATES
+from b2l_jax.results.groups import ROOT
 
 Groups = Mapping[str, xr.Dataset]
 # What a fit's summary and findings rest on. A saved fit holds these as they were made.
 RECORDED = ("posterior", "sample_stats", "observed_data", "diagnostics")
+# A loaded record also holds what its user added, which may change freely. These are the library's parts.
+_OWN_VARIABLES = (*STATES, "diverging")
+_OWN_ATTR = re.compile(r"seed|settings|methods|inference_library(_version)?|(jax|numpy|numpyro)_version")
 
 
 class Companion:
@@ -27,8 +33,11 @@ class Companion:
             groups: dict[str, Any] = {
                 name: group.copy(deep=True) for name, group in self.beside(record).items()
             }
-            is_old = arviz.__version__.startswith("0.")
-            self._data = arviz.InferenceData(**groups) if is_old else xr.DataTree.from_dict(groups)
+            if arviz.__version__.startswith("0."):
+                attrs = groups.pop(ROOT, xr.Dataset()).attrs
+                self._data = arviz.InferenceData(attrs=attrs, **groups)
+            else:
+                self._data = xr.DataTree.from_dict(groups)
         return self._data
 
     def add(self, name: str, group: xr.Dataset) -> None:
@@ -43,18 +52,15 @@ class Companion:
         """The record with all that was added. A change to the record's own numbers is left out, aloud."""
         if self._data is None:
             return {**record, **self._waiting}
-        groups = {name: self._data[name] for name in self._data}
-        groups = {
-            name: own.to_dataset() if isinstance(own, xr.DataTree) else own for name, own in groups.items()
-        }
+        groups = _groups_in(self._data)
         for name in RECORDED:
-            if name in groups and all(_holds(groups[name], values) for values in record[name].values()):
-                groups[name] = groups[name].assign_attrs(record[name].attrs)
+            if name in groups and _agrees(groups[name], record[name]):
+                own = {key: value for key, value in record[name].attrs.items() if _OWN_ATTR.fullmatch(str(key))}
+                groups[name] = groups[name].assign_attrs(own)
                 continue
             warnings.warn(
                 f"fit.idata's group {name!r} was changed, and no longer agrees with the fit's diagnostics. "
-                "The "
-                f"fit's own is saved under that name, and yours as 'changed_{name}'.",
+                f"The fit's own is saved under that name, and yours as 'changed_{name}'.",
                 B2LWarning,
                 stacklevel=3,
             )
@@ -62,5 +68,16 @@ class Companion:
         return groups
 
 
-def _holds(group: xr.Dataset, values: xr.DataArray) -> bool:
-    return values.name in group and group[values.name].variable.equals(values.variable)
+def _groups_in(data: Any) -> dict[str, xr.Dataset]:
+    if isinstance(data, xr.DataTree):
+        return {node.path[1:] or ROOT: node.to_dataset(inherit=False) for node in data.subtree}
+    return {name: data[name] for name in data} | {ROOT: xr.Dataset(attrs=data.attrs)}
+
+
+def _agrees(group: xr.Dataset, recorded: xr.Dataset) -> bool:
+    """Whether a group still has the numbers and labels of the components. The rest is the user's."""
+    return all(
+        key in group.variables and group.variables[key].equals(values)
+        for key, values in recorded.variables.items()
+        if key in recorded.indexes or str(key).startswith(_OWN_VARIABLES)
+    )

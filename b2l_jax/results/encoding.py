@@ -1,4 +1,4 @@
-"""Labels and priors as JSON, for saved fits. Reading builds only the types that are named here."""
+"""Labels, attributes and priors as JSON. Reading builds only the types that are named here."""
 
 import datetime
 import inspect
@@ -49,6 +49,28 @@ def decode_label(stored: Any) -> Any:
         ((name, value),) = stored.items()
         return _TIMES[name].fromisoformat(value)
     return tuple(map(decode_label, stored)) if isinstance(stored, list) else stored
+
+
+def encode_attribute(value: Any, lost: set[str]) -> Any:
+    """What a user put in `attrs`: a label, or a list, dict or array of such."""
+    if isinstance(value, Mapping):
+        return {"dict": [[encode_label(key, lost), encode_attribute(value[key], lost)] for key in value]}
+    if isinstance(value, np.ndarray | jax.Array):
+        return {"array": encode_attribute(value.tolist(), lost)}
+    if isinstance(value, list):
+        return {"list": [encode_attribute(part, lost) for part in value]}
+    return encode_label(value, lost)
+
+
+def decode_attribute(stored: Any) -> Any:
+    match stored:
+        case {"dict": pairs}:
+            return {decode_label(key): decode_attribute(value) for key, value in pairs}
+        case {"array": values}:
+            return np.array(decode_attribute(values))
+        case {"list": parts}:
+            return list(map(decode_attribute, parts))
+    return decode_label(stored)
 
 
 def encode_prior(prior: Any) -> Any:

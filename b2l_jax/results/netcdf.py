@@ -17,11 +17,13 @@ from b2l_jax.findings import Change, Finding
 from b2l_jax.model.components import lags
 from b2l_jax.model.model import Model, changed
 from b2l_jax.results.encoding import Unstorable, decode_label, decode_prior, encode_label, encode_prior
-from b2l_jax.runtime.files import Location, replacing
+from b2l_jax.results.groups import read_groups, write_groups
+from b2l_jax.runtime.files import Location
 from b2l_jax.terms.formula import Formula, as_formula
 from b2l_jax.terms.setting import Column, Setting
 
-# Format 2 adds tapers and changes. A fit with neither is written as format 1, which every release reads.
+# Format 2 adds tapers, changes, fixed dyads and modes. A fit without them is written as format 1, which every
+# release reads.
 FIRST_FORMAT, FORMAT_VERSION = 1, 2
 OWN_GROUP = "b2l_jax"
 
@@ -61,19 +63,18 @@ def write(
             "Terms of your own are saved by name only. To use them, call b2l.load(path, model=model)."
         )
     own, labels = _encode_panel(panel, lost)
-    if lost:
-        notes.append(f"Labels of the type {' and '.join(sorted(lost))} are saved as text.")
     records = {"model": model.arguments(), "prior": stored_prior, "findings": list(map(asdict, findings))}
     records |= {"changes": list(map(asdict, changes))} if changes else {}
-    own.attrs = {"format_version": FORMAT_VERSION if changes or model.tapers else FIRST_FORMAT} | {
+    is_newer = changes or model.tapers or panel.fixed is not None or panel.mode is not None
+    own.attrs = {"format_version": FORMAT_VERSION if is_newer else FIRST_FORMAT} | {
         name: json.dumps(record) for name, record in (records | {"panel": labels}).items()
     }
-    tree = xr.DataTree.from_dict(
-        {name: _with_plain_labels(group) for name, group in groups.items()} | {OWN_GROUP: own}
-    )
-    encoding = {node.path: _checksums(node.dataset) for node in tree.children.values()}
-    with replacing(path) as draft:
-        tree.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
+    if OWN_GROUP in groups:
+        notes.append(f"The group {OWN_GROUP!r} is the file's own, so yours is saved as 'your_{OWN_GROUP}'.")
+        groups = {**groups, f"your_{OWN_GROUP}": groups[OWN_GROUP]}
+    write_groups(path, {**groups, OWN_GROUP: own}, lost)
+    if lost:
+        notes.append(f"Values of the type {' and '.join(sorted(lost))} are saved as text.")
     for note in notes:
         warnings.warn(note, B2LWarning, stacklevel=3)
 
@@ -84,8 +85,7 @@ def read(path: Location, model: Model | None) -> dict[str, Any]:
     if not path.is_file():
         raise DataError(f"There is no file {path}. Give the path that fit.save wrote.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
-            groups = {name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()}
+        groups = read_groups(path)
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise DataError(
             f"{path} is not a saved fit, or is damaged ({error}). Give a file that fit.save wrote."
@@ -128,20 +128,6 @@ def read(path: Location, model: Model | None) -> dict[str, Any]:
     }
 
 
-def _checksums(group: xr.Dataset) -> dict[Any, dict[str, bool]]:
-    """Compress and checksum the arrays, so that damage shows as an error and not as wrong draws."""
-    arrays = {name: values for name, values in group.data_vars.items() if values.ndim and values.size}
-    return {name: {"zlib": True, "fletcher32": True} for name in arrays if arrays[name].dtype.kind in "biuf"}
-
-
-def _with_plain_labels(group: xr.Dataset) -> xr.Dataset:
-    """netCDF has no place for labels such as tuples, so they are written as text."""
-    odd = [
-        name for name, index in group.coords.items() if index.ndim == 1 and index.dtype.kind not in "iufUM"
-    ]
-    return group.assign_coords({name: (group[name].dims, list(map(str, group[name].values))) for name in odd})
-
-
 def _formula(text: str) -> Formula:
     try:
         return as_formula(text)
@@ -162,6 +148,8 @@ def _decode_model(arguments: dict[str, Any]) -> Model:
 def _encode_panel(panel: Panel, lost: set[str]) -> tuple[xr.Dataset, dict[str, Any]]:
     arrays = xr.Dataset({"codes": (("wave", "source", "target"), panel.codes)})
     arrays["present"] = ("wave", "source"), panel.present
+    if panel.fixed is not None:
+        arrays["fixed"] = arrays.codes.dims, panel.fixed
     for place, values in enumerate(panel.dyad_attrs.values()):
         steady = values.strides[0] == 0
         arrays[f"dyad_attr_{place}"] = (
@@ -178,7 +166,7 @@ def _encode_panel(panel: Panel, lost: set[str]) -> tuple[xr.Dataset, dict[str, A
         "node_attrs": {name: list(map(encoded, values)) for name, values in panel.node_attrs.items()},
         "dyad_attrs": list(panel.dyad_attrs),
         "notes": panel.notes,
-    }
+    } | ({"mode": panel.mode} if panel.mode else {})
 
 
 def _decode_panel(arrays: xr.Dataset) -> Panel:
@@ -198,5 +186,7 @@ def _decode_panel(arrays: xr.Dataset) -> Panel:
             name: np.broadcast_to(arrays[f"dyad_attr_{place}"].values, codes.shape)
             for place, name in enumerate(labels["dyad_attrs"])
         },
+        fixed=arrays["fixed"].values if "fixed" in arrays else None,
+        mode=decode_label(labels.get("mode")),
         notes=tuple(labels["notes"]),
     )

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from b2l_jax.data import Panel
@@ -20,7 +21,7 @@ from b2l_jax.sampling.simulator import Simulator
 
 def labelled_statistics(sampler: Simulator) -> xr.DataArray:
     component = sampler.cut
-    coords = {"transition": component.labels, "term": component.design.names}
+    coords = {"transition": pd.Index(component.labels, tupleize_cols=False), "term": component.design.names}
     return xr.DataArray(sampler.statistics(), coords, ["transition", "term"], component.name)
 
 

@@ -1,15 +1,21 @@
 """Running batches in threads here, or on a Dask cluster."""
 
+import queue
 import threading
+import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from b2l_jax.errors import ModelError
+from b2l_jax.errors import B2LWarning, ModelError
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.threads import check_stop, concurrently
 
 T = TypeVar("T")
+
+# Dask restarts a dead worker within seconds, so a cluster counts as empty only after several looks in a row.
+LOOK_SECONDS, EMPTY_LOOKS = 5.0, 3
 
 
 class Task(NamedTuple, Generic[T]):
@@ -70,19 +76,52 @@ def _in_threads(tasks: Sequence[Task[T]], finished: Callable[[T], None], num_thr
 
 
 def _on_cluster(tasks: Sequence[Task[T]], finished: Callable[[T], None], client: Any) -> None:
-    from distributed import KilledWorker, as_completed
+    # Dask gives a dead worker's tasks to another, but counts the death against every one of them. Only a
+    # task that kills a worker while it runs alone is to blame.
+    for suspect, _ in _run_together(tasks, finished, client):
+        for task, error in _run_together([suspect], finished, client):
+            finished(task.lost(error))
 
-    # Dask itself gives a dead worker's tasks to another.
+
+def _run_together(
+    tasks: Sequence[Task[T]], finished: Callable[[T], None], client: Any
+) -> list[tuple[Task[T], Exception]]:
+    """Returns the tasks that Dask gave up, as too many workers died under them."""
+    from distributed import KilledWorker
+
     pending = {client.submit(task.work, pure=False): task for task in tasks}
+    done: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    given_up: list[tuple[Task[T], Exception]] = []
     try:
-        for future in as_completed(list(pending), loop=client.loop):
+        for future in pending:
+            future.add_done_callback(done.put)
+        while pending:
+            future = _next_done(done, client)
             try:
                 result = future.result()
             except KilledWorker as error:
-                result = pending[future].lost(error)
-            finished(result)
+                given_up.append((pending[future], error))
+            else:
+                finished(result)
             del pending[future]
             future.release()
     finally:
         if pending and client.status == "running":
             client.cancel(list(pending))
+    return given_up
+
+
+def _next_done(done: queue.SimpleQueue[Any], client: Any) -> Any:
+    """Wait for a task, and say so if there is no worker to run it."""
+    num_empty_looks = 0
+    while True:
+        with suppress(queue.Empty):
+            return done.get(timeout=LOOK_SECONDS)
+        num_empty_looks = 0 if client.nthreads() else num_empty_looks + 1
+        if num_empty_looks == EMPTY_LOOKS:
+            warnings.warn(
+                "The Dask cluster has no worker, so the study waits for one. Start a worker; or interrupt "
+                "the study, and resume it later from its store=.",
+                B2LWarning,
+                stacklevel=2,
+            )

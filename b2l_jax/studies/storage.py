@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from importlib.metadata import version
+from numbers import Number
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from b2l_jax.studies.records import ESTIMATE_COLUMNS, FINDING_COLUMNS, NUMBERS, 
 FORMAT_VERSION = 1
 MANIFEST = "study.json"
 RELEASE = "b2l_jax_version"
+STRUCTURE = "structure"  # Of a prior that cannot be built again from numbers. Release 0.1.0 did not store it.
 
 
 class Store:
@@ -86,6 +88,13 @@ class Store:
                 f"store={str(self.folder)!r} holds a different study: it differs in {' > '.join(where)}. "
                 "Repeat the original call, or give a new folder."
             )
+        if stored["settings"] != description["settings"]:  # Only a prior's structure can be lacking.
+            warnings.warn(
+                f"The study in {self.folder} does not record what its prior is made of, only its outer class "
+                "and its numbers. If you have changed a distribution inside it, give a new folder.",
+                B2LWarning,
+                stacklevel=4,
+            )
         return stored
 
 
@@ -109,6 +118,8 @@ def _difference(old: Any, new: Any) -> list[str] | None:
     if not (isinstance(old, dict) and isinstance(new, dict)):
         return None if old == new else []
     for key in new | old:
+        if key == STRUCTURE and key not in old and "numbers" in old:
+            continue
         if key not in old or key not in new:
             return [key]
         if (deeper := _difference(old[key], new[key])) is not None:
@@ -181,7 +192,26 @@ def _prior(prior: Any) -> Any:
         return {
             "distribution": type(prior).__name__,
             "numbers": [np.asarray(part).tolist() for part in parts],
+            STRUCTURE: _structure(prior),
         }
+
+
+def _structure(part: Any) -> Any:
+    """The classes and settings at every depth of a prior, without addresses, which differ between runs."""
+    if isinstance(part, jax.tree_util.PyTreeDef):
+        if (node := part.node_data()) is None:
+            return "number"
+        return [node[0].__qualname__, _structure(node[1]), *map(_structure, part.children())]
+    if isinstance(part, Mapping):
+        return {str(key): _structure(value) for key, value in part.items()}
+    if isinstance(part, tuple | list):
+        return list(map(_structure, part))
+    if part is None or isinstance(part, str | Number | np.ndarray | jax.Array):
+        return str(np.asarray(part).tolist())
+    tree = jax.tree.structure(part)
+    if tree.node_data() is None:
+        return getattr(part, "__qualname__", type(part).__qualname__)
+    return [_structure(tree), *map(_structure, jax.tree.leaves(part))]
 
 
 def _panel_digest(panel: Panel) -> str:
@@ -189,6 +219,7 @@ def _panel_digest(panel: Panel) -> str:
         return [encode_label(value, set()) for value in values]
 
     arrays = [panel.codes, panel.present, *panel.dyad_attrs.values()]
+    arrays += [np.asarray(part) for part in (panel.fixed, panel.mode) if part is not None]
     return _digest(
         [
             [hashlib.sha256(array.tobytes()).hexdigest() for array in arrays],
