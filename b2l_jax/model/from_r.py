@@ -195,8 +195,9 @@ def _layer(terms: list[Tree]) -> str:
         has_base = re.fullmatch(_NEEDS_BASE, _head(term)) and "base" in dict(term.kwargs)
         if not has_base and not re.fullmatch(_SIGNED, _head(term)):
             raise ModelError(
-                f"The formula is of signed ties, and {formula_of(term)} does not say which it counts. Put Pos, "
-                "Neg or Any around it. Or give layer='joint' or layer='sign', where it counts positive ties."
+                f"The formula is of signed ties, and {formula_of(term)} does not say which it counts. "
+                "Put Pos, Neg or Any around it. Or give layer='joint' or layer='sign', where it counts "
+                "positive ties."
             )
     return "joint"
 

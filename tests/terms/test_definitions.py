@@ -8,6 +8,7 @@ import pytest
 from b2l_jax.sampling import layout
 from b2l_jax.terms.parser import MAKERS
 from tests import exact
+from tests.terms import test_statnet
 from tests.terms.checks import assert_changes, assert_columns, assert_records, assert_statistics, paired
 
 # Terms that count whichever ties their place says, and so can stand inside Pos, Neg and Any.
@@ -55,6 +56,7 @@ def everything(layer, directed):
 
 def test_no_registered_term_is_left_out():
     used = set(re.findall(r"\w+", everything("joint", False) + " " + everything("joint", True)))
+    used |= set(re.findall(r"\w+", " ".join(test_statnet.FORMULAS.values())))
     assert set(MAKERS) - used == set()
 
 

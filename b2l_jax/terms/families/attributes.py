@@ -64,10 +64,14 @@ def by_node(setting: Setting, name: str, nodes: Any, base: Any, combine: Combine
     return [from_nodes(setting, f"{name}({labels[at]})", everyone == places[at], combine) for at in chosen]
 
 
+def every_dyad(transition: Transition, tails: Nodes, heads: Nodes) -> np.ndarray:
+    return np.ones(len(tails))
+
+
 @term
 def edges(setting: Setting) -> list[Column]:
     """The number of ties."""
-    return [setting.dyadic("edges", lambda transition, tails, heads: np.ones(len(tails)))]
+    return [setting.dyadic("edges", every_dyad)]
 
 
 def per_tie(setting: Setting, name: str, worth: Callable[[Transition], float]) -> Column:

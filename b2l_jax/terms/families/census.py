@@ -7,7 +7,7 @@ from typing import Any
 from b2l_jax.errors import ModelError
 from b2l_jax.network import NEG, POS, Mark, Path
 from b2l_jax.runtime.arguments import flag, whole
-from b2l_jax.terms.families.attributes import per_tie
+from b2l_jax.terms.families.attributes import every_dyad, per_tie
 from b2l_jax.terms.families.motifs import closed, cyclic, mutual_pairs, triangles, two_paths
 from b2l_jax.terms.families.partners import EVERY_STATE
 from b2l_jax.terms.formula import term
@@ -23,9 +23,8 @@ _FRIENDS, _ENEMIES, _MIXED = Path(POS, POS), Path(NEG, NEG), Path(POS, NEG, any_
 
 
 def _directed_triads(setting: Setting, types: list[str]) -> list[Parts]:
-    everyone = setting.counted or setting.counting(setting.panel.present | True).counted
-    assert everyone
-    return [((1.0, Triads(setting.ties, own, Mark(everyone.slot), setting.within)),) for own in types]
+    slot = setting.counted.slot if setting.counted else setting.slot(every_dyad)
+    return [((1.0, Triads(setting.ties, own, Mark(slot), setting.within)),) for own in types]
 
 
 def _undirected_triads(setting: Setting, name: str, num_ties: int) -> Column:
@@ -75,7 +74,7 @@ def simmelian(setting: Setting) -> list[Column]:
     Applies to: directed ties.
     """
     setting.need_directed("Use triangle.")
-    return [Column("simmelian", *_directed_triads(setting, ["300"]))]
+    return [Column("simmelian", _directed_triads(setting, ["300"])[0])]
 
 
 @term
@@ -85,7 +84,7 @@ def nearsimmelian(setting: Setting) -> list[Column]:
     Applies to: directed ties.
     """
     setting.need_directed("Use opentriad.")
-    return [Column("nearsimmelian", *_directed_triads(setting, ["210"]))]
+    return [Column("nearsimmelian", _directed_triads(setting, ["210"])[0])]
 
 
 @term

@@ -85,7 +85,7 @@ class Way:
     def _split(
         self, setting: Setting, pattern: str, by: Any, homophily: Any, levels: Any
     ) -> list[tuple[Setting, list[str]]]:
-        # A tie is between like nodes whichever mode is counted, so the match is made before the mode is taken.
+        # Like nodes may be of different modes, so they are matched before a mode is taken.
         if homophily is True:
             return [(self._checked(own, pattern), more) for own, more in _split(setting, by, True, levels)]
         return _split(self._checked(setting, pattern), by, homophily, levels)

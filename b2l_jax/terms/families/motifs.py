@@ -5,7 +5,7 @@ from typing import Any
 
 from b2l_jax.errors import ModelError
 from b2l_jax.network import NEG, POS, Mark, Path
-from b2l_jax.terms.families.attributes import per_tie
+from b2l_jax.terms.families.attributes import every_dyad
 from b2l_jax.terms.families.partners import states_in
 from b2l_jax.terms.formula import also_named, term
 from b2l_jax.terms.language.levels import Factor, matched, with_old_names
@@ -203,7 +203,7 @@ def asymmetric(
     setting.need_directed()
 
     def parts(own: Setting) -> Parts:
-        return per_tie(own, "", lambda transition: 1.0).parts + times(-2, mutual_pairs(own))
+        return own.dyadic("", every_dyad).parts + times(-2, mutual_pairs(own))
 
     return _among_like(setting, "asymmetric", parts, attr, diff, with_old_names(levels, keep))
 

@@ -33,14 +33,14 @@ def in_order(values: Iterable[Any]) -> list[Hashable]:
 
 
 def extremes(sizes: list[int], count: int, largest: bool) -> list[int]:
-    """The places of the largest or smallest sizes, from the largest of them down."""
+    """The places of the largest or smallest sizes, in their own order."""
     order = sorted(range(len(sizes)), key=lambda at: -sizes[at])
     if not 1 <= count <= len(sizes):
         raise ModelError(f"it asks for {count} of {len(sizes)} levels. Ask for 1 to {len(sizes)}.")
     cut = count if largest else len(sizes) - count
     if count < len(sizes) and sizes[order[cut - 1]] == sizes[order[cut]]:
         raise ModelError("levels of equal size leave the largest or smallest open. Name the levels.")
-    return order[:cut] if largest else order[cut:]
+    return sorted(order[:cut] if largest else order[cut:])
 
 
 def _rows(*vectors: Vector) -> Iterable[tuple[Any, ...]]:

@@ -190,7 +190,7 @@ def _by_size(tree: Tree, sizes: list[int] | None) -> list[int] | None:
         case Name("LARGEST" | "SMALLEST" as which) | Apply("LARGEST" | "SMALLEST" as which):
             if sizes is None:
                 raise ModelError(f"{which} picks levels of an attribute. Give positions here.")
-            count = whole(which, evaluate(tree.args[0])[0], 1) if getattr(tree, "args", ()) else 1
+            count = whole(which, evaluate(tree.args[0])[0], 1) if isinstance(tree, Apply) and tree.args else 1
             return [at + 1 for at in extremes(sizes, count, which == "LARGEST")]
     return None
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from b2l_jax.errors import ModelError
 from b2l_jax.terms.language.expressions import evaluate
-from b2l_jax.terms.language.levels import Factor, by_position, choose
+from b2l_jax.terms.language.levels import Factor, choose
 from b2l_jax.terms.language.syntax import Apply, as_tree, untilded
 from b2l_jax.terms.setting import Covariate, Nodes, Setting, Transition, listed
 
@@ -39,7 +39,7 @@ class Mixing:
         return cls(setting, factors[0], factors[1], (chosen[0], chosen[1]), is_symmetric)
 
     def cells(self, levels2: Any) -> list[Cell]:
-        """The chosen cells: by position down the columns, by a name such as "a.b", or by a matrix."""
+        """The chosen cells: by position down the columns, or by a matrix."""
         rows, columns = self.chosen
         grid = [(a, b) for b in range(len(columns)) for a in range(b + 1 if self.is_symmetric else len(rows))]
         tree = untilded(as_tree(levels2))
@@ -47,12 +47,8 @@ class Mixing:
             named = _from_matrix(tree, len(rows), len(columns))
             named = [(min(cell), max(cell)) for cell in named] if self.is_symmetric else named
             return [(rows[a], columns[b]) for a, b in dict.fromkeys(named)]
-        if tree is not None and all(isinstance(item, int) for item in listed(tree)):
-            tree = by_position(*listed(tree))
-        labels = [f"{self.rows.levels[rows[a]]}.{self.columns.levels[columns[b]]}" for a, b in grid]
-        return [
-            (rows[grid[at][0]], columns[grid[at][1]]) for at in choose(labels, tree, "levels2", sorts=False)
-        ]
+        chosen = [grid[at] for at in choose(range(1, len(grid) + 1), tree, "levels2")]
+        return [(rows[a], columns[b]) for a, b in chosen]
 
     def joins(self, row: int, column: int) -> Covariate:
         """How many times a dyad falls in a cell."""

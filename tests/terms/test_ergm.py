@@ -1,0 +1,70 @@
+"""Formulas as typed in R, against what ergm and tergm count. `ergm/make.R` wrote the values."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import b2l_jax as b2l
+from b2l_jax.model.components import cut
+from b2l_jax.network import Decays
+from b2l_jax.sampling import sweep
+from b2l_jax.sampling.sampler import Sampler
+
+STORED = json.loads((Path(__file__).parent / "ergm/values.json").read_text())
+
+
+class Counter(Sampler):
+    """It counts operation by operation, so that a formula costs no compilation of its own."""
+
+    def _totals(self, coef):
+        decays = Decays.of(self.design.decays[:, None])
+        return np.stack([sweep.totals(self.kernel, own, own.words, decays).T for own in self.networks])
+
+
+def panel_of(kind):
+    y = np.array(STORED["waves"][kind])
+    # The modes are mixed up, as they need not be in R, and the order within each is kept.
+    is_first = np.arange(y.shape[1]) < STORED["first"]
+    order = np.argsort(np.r_[np.flatnonzero(is_first) + 0.5, np.arange((~is_first).sum())])
+    panel = b2l.Panel.from_arrays(
+        y,
+        node_attrs=STORED["nodes"],
+        dyad_attrs={"distance": np.array(STORED["distance"])},
+        mode=2 - is_first if kind == "two_mode" else None,
+    )
+    return panel.select(nodes=order.tolist()) if kind == "two_mode" else panel
+
+
+@pytest.mark.parametrize("kind", STORED["values"])
+def test_statistics_equal_those_of_r(kind):
+    panel, wrong = panel_of(kind), {}
+    for formula, wanted in STORED["values"][kind].items():
+        model = b2l.Model.from_r(f"nw ~ {formula}")
+        # A fit stores its model as this text.
+        stored = b2l.Model(**model.arguments())
+        assert stored == model
+        found = np.concatenate([Counter(own).statistics().sum(0) for own in cut(stored, panel).values()])
+        if found.tolist() != pytest.approx(wanted, rel=1e-5, abs=1e-4):
+            wrong[formula] = found.tolist(), wanted
+    assert not wrong
+
+
+def test_the_values_are_of_the_listed_formulas():
+    lines = (Path(__file__).parent / "ergm/formulas.txt").read_text().splitlines()
+    listed = {line for line in lines if line and line[0] not in "#["}
+    assert listed == {formula for own in STORED["values"].values() for formula in own}
+
+
+@pytest.mark.slow
+def test_the_statistics_of_statnets_textbook_models(shared):
+    folder = shared / "reference/statnet"
+    for name, case in json.loads((folder / "cases.json").read_text()).items():
+        files = [folder / f"{case['data']}_{part}.csv" for part in ("ties", "nodes")]
+        panel, model = b2l.read_panel(*files, directed=case["directed"]), b2l.Model.from_r(case["formula"])
+        found = np.concatenate([own.sum("transition") for own in b2l.statistics(model, panel).values()])
+        # R stores no statistics where dyads are missing, or where it failed.
+        if "statistics" in case:
+            np.testing.assert_allclose(found, case["statistics"], rtol=1e-6, err_msg=name)
+        assert len(found) == len(case.get("terms", found)) and found.any()
