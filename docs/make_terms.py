@@ -1,22 +1,29 @@
-"""Rewrite the catalogue in terms.md from the terms' signatures and docstrings."""
+"""Rewrite the catalogue in terms.md, and the table of R's terms in from-r.md, from the terms themselves."""
 
 import inspect
+import re
 from pathlib import Path
 
 import b2l_jax.terms  # noqa: F401 (registers the terms)
 from b2l_jax.terms.formula import usage
-from b2l_jax.terms.parser import MAKERS
+from b2l_jax.terms.language.lacking import NEAREST
+from b2l_jax.terms.parser import MAKERS, SYNONYMS
 
-PAGE = Path(__file__).with_name("terms.md")
 START, END = "<!-- catalogue: written by docs/make_terms.py -->", "<!-- end of catalogue -->"
 FAMILIES = {
-    "attributes": "Ties and attributes",
+    "attributes": "Ties and their ends",
+    "pairs": "Pairs of attributes",
     "degrees": "Degrees",
     "motifs": "Triangles and mutual pairs",
+    "census": "Triads and cycles",
     "partners": "Shared partners",
+    "two_mode": "Two modes",
     "history": "Time",
     "operators": "Wrappers",
+    "subgraphs": "Parts of the network",
 }
+# The terms that no R package has under that name and with that meaning.
+OUR_OWN = r"shared_partners|lagged|stability|change|timecov|Any|mutual_mixed|(gw)?esm|(triangle|cycle4)_.*"
 
 
 def row(name: str) -> str:
@@ -34,9 +41,32 @@ def catalogue() -> str:
     return "\n\n".join("\n".join([f"### {title}", "", *head, *found]) for title, found in rows.items())
 
 
-def updated(page: str) -> str:
-    return f"{page[: page.index(START)]}{START}\n\n{catalogue()}\n\n{page[page.index(END) :]}"
+def r_table() -> str:
+    rows: dict[str, list[str]] = {f"the same: [{title}]({link(title)})": [] for title in FAMILIES.values()}
+    for name, maker in MAKERS.items():
+        if not re.fullmatch(OUR_OWN, name):
+            title = FAMILIES[maker.__module__.rpartition(".")[2]]
+            rows[f"the same: [{title}]({link(title)})"].append(name.replace("1_5", "1.5"))
+    for name, ours in SYNONYMS.items():
+        rows.setdefault(f"read as `{ours}`", []).append(name)
+    for name, nearest in NEAREST.items():
+        rows.setdefault(f"lacking; the nearest is {nearest}", []).append(name)
+    lines = [f"| {', '.join(f'`{name}`' for name in names)} | {here} |" for here, names in rows.items()]
+    return "\n".join(["| In R | Here |", "|---|---|", *lines])
+
+
+def link(title: str) -> str:
+    return "terms.md#" + title.lower().replace(" ", "-")
+
+
+PAGES = {Path(__file__).with_name("terms.md"): catalogue, Path(__file__).with_name("from-r.md"): r_table}
+
+
+def updated(path: Path) -> str:
+    page = path.read_text("utf-8")
+    return f"{page[: page.index(START)]}{START}\n\n{PAGES[path]()}\n\n{page[page.index(END) :]}"
 
 
 if __name__ == "__main__":
-    PAGE.write_text(updated(PAGE.read_text("utf-8")), "utf-8")
+    for path in PAGES:
+        path.write_text(updated(path), "utf-8")

@@ -8,11 +8,12 @@ from b2l_jax.terms.formula import usage
 from b2l_jax.terms.parser import MAKERS
 
 SCRIPT = runpy.run_path(str(Path(__file__).parents[1] / "docs/make_terms.py"))
-PAGE = SCRIPT["PAGE"].read_text("utf-8")
+PAGE = (Path(__file__).parents[1] / "docs/terms.md").read_text("utf-8")
 
 
-def test_the_page_is_current():
-    assert SCRIPT["updated"](PAGE) == PAGE, "run: python docs/make_terms.py"
+def test_the_pages_are_current():
+    for path in SCRIPT["PAGES"]:
+        assert SCRIPT["updated"](path) == path.read_text("utf-8"), "run: python docs/make_terms.py"
 
 
 def test_every_term_is_listed_and_exported():

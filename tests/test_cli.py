@@ -25,6 +25,14 @@ def test_fit_is_the_library_call(tmp_path, capsys):
     assert b2l.load(tmp_path / "out" / "fit.nc").summary().equals(wanted.summary())
 
 
+def test_fit_takes_a_formula_as_typed_in_r(tmp_path):
+    formula = "nets ~ Diss(~edges + nodematch('faction', levels = 2))"
+    assert (
+        main(["fit", *DATA, "--formula", formula, "--layer", "sign", "--quiet", "--out", str(tmp_path)]) == 0
+    )
+    assert b2l.load(tmp_path / "fit.nc").model == b2l.Model.from_r(formula, layer="sign")
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -34,6 +42,9 @@ def test_fit_is_the_library_call(tmp_path, capsys):
         ([*DATA, "--sign", "edges", "--out", DATA[0]], "exists"),
         ([*DATA, "--sign", "edges", "--key", "^X"], "does not match"),
         (DATA, "Give a formula"),
+        ([*DATA, "--formula", "net ~ edges", "--sign", "edges"], "Leave out --sign"),
+        ([*DATA, "--formula", "net ~ edges + degcor"], "The nearest is"),
+        ([*DATA, "--layer", "sign", "--sign", "edges"], "--layer goes with --formula"),
         (["absent.csv", "--sign", "edges"], "absent.csv"),
     ],
 )

@@ -178,8 +178,8 @@ def _by_process(top: list[Tree], offsets: Iterator[Tree]) -> dict[str, list[Tree
         found.setdefault(_PROCESSES.get(head, ""), []).extend(terms)
     if "" in found and len(found) > 1:
         raise ModelError(
-            f"{found[''][0]} stands beside Form, Persist or Diss, and so is of no one process. Move it into "
-            "them, or write the whole model with Cross and Change."
+            f"{formula_of(found[''][0])} stands beside Form, Persist or Diss, and so is of no one process. "
+            "Move it into them, or write the whole model with Cross and Change."
         )
     return found
 
@@ -218,6 +218,8 @@ def model_arguments(formula: str, layer: str | None, offset_coef: Any) -> dict[s
         raise ModelError(f"from_r takes the formula as text, such as 'net ~ edges', not {formula!r}.")
     if layer is not None and layer not in LAYERS:
         raise ModelError(f"Unknown layer {layer!r}. {choices(layer, LAYERS)}")
+    if call := re.match(r"\s*(?:[\w.]+\s*(?:<-|=)\s*)?(\w*ergm|summary)\(", formula):
+        raise ModelError(f"That is a call of {call[1]}. Give the formula alone, such as 'net ~ edges'.")
     top = summands(read(right_side(formula)))
     open_offsets = [
         part

@@ -5,12 +5,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import wraps
-from typing import Any, Concatenate, ParamSpec
+from functools import reduce, wraps
+from typing import Any, Concatenate, NamedTuple, ParamSpec
+
+import numpy as np
 
 from b2l_jax.errors import ModelError
 from b2l_jax.terms.parser import MAKERS, SYNONYMS, parse
-from b2l_jax.terms.setting import Column, Setting, Summed
+from b2l_jax.terms.setting import Column, Covariate, Nodes, Setting, Transition
+from b2l_jax.terms.statistics import Dyadic
 
 P = ParamSpec("P")
 Builder = Callable[..., list[Column]]
@@ -94,6 +97,36 @@ def _placed(formula: Formula) -> Iterator[None]:
         raise PlacedError(f"{formula!r}: {error}") from None
 
 
+class Summed(NamedTuple):
+    """A column that is the sum of a covariate over ties."""
+
+    name: str
+    ties: int
+    covariate: Covariate
+
+
+def covariates_of(formula: Formula, setting: Setting) -> list[Summed]:
+    """The covariates of a formula's columns, for an operator to build on. The sweep does not get them."""
+    aside = replace(setting, covariates=list(setting.covariates), decays=[])
+
+    def summed(column: Column) -> Summed:
+        parts = [(weight, part) for weight, part in column.parts if isinstance(part, Dyadic)]
+        kinds = {part.ties for _, part in parts}
+        if len(parts) < len(column.parts) or len(kinds) != 1 or column.offset is not None:
+            raise ModelError(
+                f"{column.name} is not a plain sum over ties, so it gives a dyad no value of its own. "
+                "To count a dependent term on some ties only, use F(term, filter)."
+            )
+
+        def covariate(now: Transition, tails: Nodes, heads: Nodes) -> np.ndarray:
+            values = [weight * aside.covariates[part.slot](now, tails, heads) for weight, part in parts]
+            return column.scale(now) * reduce(np.add, values)
+
+        return Summed(column.name, kinds.pop(), covariate)
+
+    return list(map(summed, formula._columns(aside)))
+
+
 @dataclass(frozen=True, repr=False)
 class Interaction(Formula):
     """R's `a:b`: for each pair of columns, the sum over ties of the product of their covariates."""
@@ -103,7 +136,7 @@ class Interaction(Formula):
 
     def _columns(self, setting: Setting) -> list[Column]:
         with _placed(self):
-            left, right = (setting.summed_by(side._columns) for side in (self.left, self.right))
+            left, right = (covariates_of(side, setting) for side in (self.left, self.right))
             return [replace(self._product(setting, a, b), aliases=(repr(self),)) for b in right for a in left]
 
     @staticmethod

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from numbers import Real
 from typing import Any, NamedTuple, TypeVar
 
@@ -77,14 +76,6 @@ class Column:
     offset: float | None = None  # the coefficient, where it is fixed
     decay_slot: int | None = None  # set where the "coefficient" is an estimated decay
     aliases: tuple[str, ...] = ()  # other names that a prior may use
-
-
-class Summed(NamedTuple):
-    """A column that is the sum of a covariate over ties."""
-
-    name: str
-    ties: int
-    covariate: Covariate
 
 
 class Subset(NamedTuple):
@@ -191,27 +182,6 @@ class Setting:
 
     def reciprocity(self, sent: int, returned: int, among: Mark | None = None) -> Reciprocity:
         return Reciprocity(sent, returned, self.within, among)
-
-    def summed_by(self, columns_of: Callable[["Setting"], list[Column]]) -> list[Summed]:
-        """The covariates of a formula's columns, for an operator to build on. The sweep does not get them."""
-        aside = replace(self, covariates=list(self.covariates), decays=[])
-
-        def summed(column: Column) -> Summed:
-            parts = [(weight, part) for weight, part in column.parts if isinstance(part, Dyadic)]
-            kinds = {part.ties for _, part in parts}
-            if len(parts) < len(column.parts) or len(kinds) != 1 or column.offset is not None:
-                raise ModelError(
-                    f"{column.name} is not a plain sum over ties, so it gives a dyad no value of its own. "
-                    "To count a dependent term on some ties only, use F(term, filter)."
-                )
-
-            def covariate(now: Transition, tails: Nodes, heads: Nodes) -> np.ndarray:
-                values = [weight * aside.covariates[part.slot](now, tails, heads) for weight, part in parts]
-                return column.scale(now) * reduce(np.add, values)
-
-            return Summed(column.name, kinds.pop(), covariate)
-
-        return list(map(summed, columns_of(aside)))
 
     def geometric(
         self,

@@ -11,6 +11,7 @@ import b2l_jax as b2l
 from b2l_jax.inference.surface import replicas
 from b2l_jax.sampling import curve
 from tests import exact
+from tests.definitions.core import geometric
 from tests.inference import tiny
 from tests.inference.tiny import LAYERS, MODEL, PANEL, PARTS, PRIOR, SD, Z, assert_exact, assert_moments
 
@@ -104,8 +105,8 @@ def test_an_estimated_decay(method):
 
 def test_the_probes_give_a_weight_at_any_decay_to_four_digits():
     counts, decays = np.arange(1, 501)[:, None], np.r_[np.linspace(0, 20, 201), 0.003]
-    found = exact.geometric(counts, curve.PROBED_DECAYS) @ curve.interpolation(decays).T
-    np.testing.assert_allclose(found, exact.geometric(counts, decays), rtol=5e-4)
+    found = geometric(counts, curve.PROBED_DECAYS) @ curve.interpolation(decays).T
+    np.testing.assert_allclose(found, geometric(counts, decays), rtol=5e-4)
 
 
 @pytest.mark.slow

@@ -11,8 +11,10 @@ from b2l_jax.model.components import cut
 from b2l_jax.network import Decays
 from b2l_jax.sampling import sweep
 from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.sparse.sampler import SparseSampler
 
 STORED = json.loads((Path(__file__).parent / "ergm/values.json").read_text())
+MANY_NODES = 1000  # Laying out every dyad of such a network would take most of this file's time.
 
 
 class Counter(Sampler):
@@ -63,7 +65,8 @@ def test_the_statistics_of_statnets_textbook_models(shared):
     for name, case in json.loads((folder / "cases.json").read_text()).items():
         files = [folder / f"{case['data']}_{part}.csv" for part in ("ties", "nodes")]
         panel, model = b2l.read_panel(*files, directed=case["directed"]), b2l.Model.from_r(case["formula"])
-        found = np.concatenate([own.sum("transition") for own in b2l.statistics(model, panel).values()])
+        simulator = Counter if len(panel.nodes) < MANY_NODES else SparseSampler
+        found = np.concatenate([simulator(own).statistics().sum(0) for own in cut(model, panel).values()])
         # R stores no statistics where dyads are missing, or where it failed.
         if "statistics" in case:
             np.testing.assert_allclose(found, case["statistics"], rtol=1e-6, err_msg=name)

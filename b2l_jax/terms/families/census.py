@@ -47,9 +47,12 @@ def triadcensus(setting: Setting, levels: Any = None) -> list[Column]:
     names = list(TYPES) if setting.panel.directed else list("0123")
     if levels is None:
         chosen = list(range(1, len(names)))
+    elif all(type(item) is int for item in listed(levels)):
+        chosen = listed(levels)
+        if not set(chosen) <= set(range(len(names))):
+            raise ModelError(f"the types are numbered from 0 to {len(names) - 1}. Give those to count.")
     else:
-        by_number = levels is not True and all(item in range(len(names)) for item in listed(levels))
-        chosen = choose(range(len(names)) if by_number else names, levels, "the census", sorts=False)
+        chosen = choose(names, levels, "the census", sorts=False)
     labels = [f"triadcensus({names[at]})" for at in chosen]
     if not setting.panel.directed:
         return [_undirected_triads(setting, label, at) for label, at in zip(labels, chosen, strict=True)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from b2l_jax.errors import ModelError
 from b2l_jax.runtime.arguments import number
-from b2l_jax.terms.formula import Formula, as_formula, term
+from b2l_jax.terms.formula import Formula, as_formula, covariates_of, term
 from b2l_jax.terms.language.expressions import evaluate
 from b2l_jax.terms.language.levels import matched, node_set
 from b2l_jax.terms.language.syntax import Apply, Tree, as_tree, read, sides, untilded
@@ -43,7 +43,7 @@ def _condition(setting: Setting, tree: Tree) -> Covariate:
             values, limits = _condition(setting, left), evaluate(right)
             limit = number("what a filter is compared with", limits[0] if len(limits) == 1 else limits)
             return lambda *dyads: _COMPARISONS[function](values(*dyads), limit)
-    found = setting.summed_by((tree if isinstance(tree, Formula) else formula_of(tree))._columns)
+    found = covariates_of(tree if isinstance(tree, Formula) else formula_of(tree), setting)
     if len(found) != 1:
         raise ModelError(f"a filter has one statistic, and {tree} has {len(found)}. Choose one with levels=.")
     if found[0].ties != setting.ties:

@@ -128,7 +128,7 @@ class Mode:
 
         definition = (
             f"The number of two-stars around {self.nodes}, by the value at the centre and the pair of values "
-            "at the ends. `b1attr` is read in the first mode, and `b2attr` (by default the same) in the other."
+            "at the ends. `b1attr` is read in the first mode, and `b2attr`, or else the same, in the other."
         )
         return named_term(name, build, definition, "two modes")
 
