@@ -1,5 +1,6 @@
 """The words that arguments take. They are here so that the command line can list them without loading JAX."""
 
+LAYERS = ("interaction", "sign", "joint")
 PROCESSES = ("formation", "persistence")
 DYNAMICS = ("separable", "markov", "static")
 CONVENTIONS = ("paper", "bstergm")

@@ -14,16 +14,20 @@ from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.model.components import cut
 from b2l_jax.model.model import Model
 from b2l_jax.model.priors import Prior, resolve
+from b2l_jax.runtime import devices
 from b2l_jax.runtime.threads import cached_property
 from b2l_jax.sampling.barriers import choose_moves
 from b2l_jax.sampling.choice import as_sweeper, simulator_for
 from b2l_jax.sampling.layout import Shape
 from b2l_jax.sampling.pure.stack import Stack
 from b2l_jax.sampling.simulator import Simulator
+from b2l_jax.sampling.sparse.sampler import SparseSampler
 
 # The pseudo-likelihood is taken at an estimated decay's start, and so says nothing on it. The first guess
 # gives it this share of its value as an sd: over that range a geometric statistic is nearly linear in it.
 FIRST_DECAY_SPREAD = 0.1
+# Each walker pays for its own burn-in, so they are only as many as it takes to surround a posterior.
+LEAST_WALKERS, WALKERS_PER_TERM = 16, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +65,23 @@ class Block:
     @property
     def is_curved(self) -> bool:
         return bool(self.prior.is_decay.any())
+
+    @property
+    def is_walked(self) -> bool:
+        """Whether every chain costs its own time, where a sweep serves a whole batch at once."""
+        return bool(self.simulated) and all(
+            isinstance(each, SparseSampler) for each in self.simulated.values()
+        )
+
+    @property
+    def num_replicas(self) -> int:
+        """They run in two halves. With sweeps each half is one batch, as networks are traded within it."""
+        batches = 2 * devices.batch_width()
+        return (
+            min(max(LEAST_WALKERS, WALKERS_PER_TERM * self.prior.size), batches)
+            if self.is_walked
+            else batches
+        )
 
     @property
     def work(self) -> int:

@@ -12,7 +12,7 @@ from b2l_jax.sampling.simulator import Simulator
 from b2l_jax.sampling.sparse.sampler import SparseSampler, supports, work_of
 
 # A Gibbs sweep mixes better than the walk, and its chains swap, so the walk must cost this many times less.
-ADVANTAGE = 5
+ADVANTAGE = 2.5
 # Below this work a sweep takes so little time that the walk's gain would not pay for its own compilation.
 LEAST_WORK = 10**6
 # Sweeps keep some 500 bytes for each dyad that can hold a tie, for a batch's rows, random numbers and

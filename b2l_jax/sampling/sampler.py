@@ -207,8 +207,8 @@ class Sampler(Simulator):
         """A run that ends, unmoved, at these networks for each transition. They fill at most one batch."""
         rng = np.random.default_rng(0)  # Nothing is drawn.
         chains, lanes = self._start(coef, rng, None, None, 1.0), np.arange(self.width) % len(coef)
-        for own, signs, network, cells in zip(chains, networks, self.networks, self.cells, strict=True):
-            words = words_of(network.packing, signs, cells, self.shape, self.cut.directed)
+        for own, signs, step, cells in zip(chains, networks, self.cut.transitions, self.cells, strict=True):
+            words = words_of(self.cut, step, signs, cells, self.shape)
             own[0] = own[0]._replace(words=tuple(words[..., lanes]))
         (schedule, _), *_ = self._calls(1, 0, False)
         chains, records = self._call(schedule, chains, None)

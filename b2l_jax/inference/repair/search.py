@@ -15,7 +15,7 @@ from b2l_jax.inference.checks.degeneracy import degeneracy
 from b2l_jax.inference.checks.identification import screen
 from b2l_jax.inference.checks.reach import gaps
 from b2l_jax.inference.repair.edits import carried, terms_of, with_lower_decay
-from b2l_jax.inference.surface.start import starting_guess
+from b2l_jax.inference.surface.start import followed, starting_guess
 from b2l_jax.model.components import designs
 from b2l_jax.model.design import Design
 from b2l_jax.model.model import Model, changed
@@ -153,7 +153,7 @@ def _trial(block: Block, name: str, rng: np.random.Generator) -> Float[np.ndarra
     if name not in block.simulated:
         return np.zeros(len(block.samplers[name].design.names))
     block, _ = screen(block, rng)
-    guess = block.prior.inside(starting_guess(block, rng).mean[None])
+    guess = block.prior.inside(followed(block, starting_guess(block, rng), rng)[0].mean[None])
     found = gaps(block, name, block.split(guess)[name], rng)
     is_degenerate = found.max() <= 1 and any(each.component == name for each in degeneracy(block, guess, rng))
     return found + 1 if is_degenerate else found

@@ -1,7 +1,7 @@
 """Building likelihood surfaces: moving replicas to the posterior, then running until it holds still."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,12 +13,12 @@ from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.inference.surface.importance import Accuracy, Weighted, accuracy, approximate, unsupported, weigh
 from b2l_jax.inference.surface.mbar import Pool
 from b2l_jax.inference.surface.parts import PoolOfParts
-from b2l_jax.inference.surface.replicas import FIRST_RECORDS, Replicas, num_replicas
+from b2l_jax.inference.surface.replicas import FIRST_RECORDS, Replicas
 from b2l_jax.inference.surface.scouts import Correction, scouted
-from b2l_jax.inference.surface.start import starting_guess
+from b2l_jax.inference.surface.start import followed, starting_guess
 from b2l_jax.runtime import progress
 from b2l_jax.sampling.barriers import SETTLING_SWEEPS
-from b2l_jax.sampling.simulator import NUM_PROBES
+from b2l_jax.sampling.simulator import NUM_PROBES, Run
 
 # The error that a surface aims at, in posterior sds. With that of the draws it keeps each mean within 0.05
 # sd. A run that ends short of its aim is usable up to the second figure, and its mcse says by how much.
@@ -54,8 +54,8 @@ SCOUTED_ERROR, MAX_SCOUTINGS, SCOUTED_POINTS = 0.06, 12, 8000
 # For the time left: the sweeps of each replica that a first guess and rough surfaces usually take, and
 # those of the shortest refinement.
 USUAL_START, USUAL_REFINEMENT = 48, 96
-# The points that stand for a normal guess, for each replica.
-CLOUD_FACTOR = 10
+# The points that stand for a normal guess, and those at which a surface's support is tried.
+CLOUD_POINTS, TRIED_POINTS = 640, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +69,7 @@ class SimulatedPosterior:
     accuracy: Accuracy | None = None
     mixed: bool = True  # false if the burn-in had to end while the chains still drifted
     burn_in: int = SHORT_RUN
+    origin: Mapping[str, Run] = field(default_factory=dict)  # where new replicas start, if not at the data
 
     @property
     def settled(self) -> bool:
@@ -93,13 +94,13 @@ def without_simulation(block: Block, rng: np.random.Generator) -> SimulatedPoste
 def _affordable(block: Block, length: int) -> bool:
     """Whether the replicas can run this many sweeps more."""
     spent = sum(sampler.sweeps_run * sampler.work for sampler in block.simulated.values())
-    allowed = np.clip(SLOW_FIT * num_replicas() * block.work, USUAL_WORK, MAX_WORK)
-    fits = spent + num_replicas() * length * block.work <= allowed
+    allowed = np.clip(SLOW_FIT * block.num_replicas * block.work, USUAL_WORK, MAX_WORK)
+    fits = spent + block.num_replicas * length * block.work <= allowed
     return length <= MAX_SWEEPS and (fits or progress.has_deadline())
 
 
 def _plan(block: Block, stage: str, num_sweeps: float) -> None:
-    progress.plan(stage, min(num_sweeps * num_replicas() * block.work, MAX_WORK))
+    progress.plan(stage, min(num_sweeps * block.num_replicas * block.work, MAX_WORK))
 
 
 def _ignore(latest: SimulatedPosterior) -> None:
@@ -107,7 +108,7 @@ def _ignore(latest: SimulatedPosterior) -> None:
 
 
 def _cloud(block: Block, guess: Normal, rng: np.random.Generator) -> Weighted:
-    points = guess.sample(CLOUD_FACTOR * num_replicas(), rng)
+    points = guess.sample(CLOUD_POINTS, rng)
     return Weighted(block.prior.inside(points), np.zeros(len(points)))
 
 
@@ -130,7 +131,7 @@ def _read(replicas: Replicas, rng: np.random.Generator) -> SimulatedPosterior:
     found = posterior.laplace(placed.mean)
     if is_supported(found):
         weighted = approximate(posterior, found, rng)
-        points = weighted.resample(num_replicas(), rng)
+        points = weighted.resample(TRIED_POINTS, rng)
         if weighted.ess > NUM_PROBES and unsupported(pools, slices, points) < 1 / 2:
             return SimulatedPosterior(pools, posterior, weighted, _gap(placed, weighted.moments))
     else:
@@ -153,14 +154,18 @@ def locate(
     _plan(block, "first guess", USUAL_START + USUAL_REFINEMENT)
     if start:
         block.choose_moves(start.mean[None], rng)
-    weighted = _cloud(block, start or starting_guess(block, rng), rng)
+    guess, origin = followed(block, start or starting_guess(block, rng), rng)
+    weighted = _cloud(block, guess, rng)
     for move in range(MAX_MOVES):
-        # Each round starts again from the data, so that a network that ran away is not carried along.
-        replicas, length = Replicas(block, weighted, rng), SHORT_RUN * 2 ** (move // MOVES_AT_A_LENGTH)
+        # Each round starts afresh, so that a network that ran away is not carried along.
+        replicas, length = (
+            Replicas(block, weighted, rng, origin),
+            SHORT_RUN * 2 ** (move // MOVES_AT_A_LENGTH),
+        )
         _plan(block, "placing replicas", 2 * length + USUAL_REFINEMENT)
         replicas.advance(1, length // 2)
         replicas.record(length)
-        keep(rough := _read(replicas, rng))
+        keep(rough := replace(_read(replicas, rng), origin=origin))
         weighted = rough.weighted
         if rough.settled and block.choose_moves(weighted.moments.mean[None], rng, SETTLING_SWEEPS):
             continue
@@ -170,23 +175,23 @@ def locate(
 
 
 def _burnt_in(
-    block: Block, weighted: Weighted, rng: np.random.Generator, longest: int = MAX_SWEEPS
+    block: Block, rough: SimulatedPosterior, rng: np.random.Generator, longest: int = MAX_SWEEPS
 ) -> tuple[Replicas, int, bool]:
     """Replicas after ever longer runs, the length of the last, and whether they forgot their start in it."""
-    replicas, length = None, SHORT_RUN
+    weighted, runs, length = rough.weighted, rough.origin, SHORT_RUN
     while True:
         # Short runs misplace a model that mixes slowly, so its replicas move while they burn in.
-        replicas = Replicas(block, weighted, rng, replicas)
+        replicas = Replicas(block, weighted, rng, runs)
         _plan(block, "burn-in", RECORDING_FACTOR * length)
         mixed = replicas.burn_in(length)
         if mixed or length >= longest or not _affordable(block, RECORDING_FACTOR * length):
             return replicas, length, mixed
-        weighted, length = _read(replicas, rng).weighted, 2 * length
+        weighted, runs, length = _read(replicas, rng).weighted, replicas.runs, 2 * length
 
 
 def _moved(replicas: Replicas, weighted: Weighted, burn_in: int, rng: np.random.Generator) -> Replicas:
     """New replicas at `weighted`, which go on from the old ones' networks and record twice as long."""
-    moved = Replicas(replicas.block, weighted, rng, replicas)
+    moved = Replicas(replicas.block, weighted, rng, replicas.runs)
     moved.advance(1, burn_in // 2)
     moved.record(2 * replicas.length)
     return moved
@@ -289,7 +294,7 @@ def refine(
     """From rough surfaces to ones whose error is measured and, if the work allows, small."""
     if not block.simulated or not rough.settled:
         return rough
-    replicas, burn_in, mixed = _burnt_in(block, rough.weighted, rng)
+    replicas, burn_in, mixed = _burnt_in(block, rough, rng)
     if not mixed:  # Records from chains that still drift could not be trusted, however many.
         return replace(_read(replicas, rng), mixed=False, burn_in=burn_in)
     replicas, recorded = _recorded(replicas, burn_in, rng, keep)
@@ -300,7 +305,7 @@ def second_look(block: Block, rough: SimulatedPosterior, rng: np.random.Generato
     """New surfaces after a short burn-in, against which an approximation can be measured."""
     if not block.simulated:
         return rough
-    replicas, _, mixed = _burnt_in(block, rough.weighted, rng, FIRST_RECORDS)
+    replicas, _, mixed = _burnt_in(block, rough, rng, FIRST_RECORDS)
     replicas.record(FIRST_RECORDS)
     return replace(_read(replicas, rng), mixed=mixed)
 

@@ -1,14 +1,15 @@
 """Chains at fixed coefficients that trade networks, and what they record."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.checks.mixing import BURNT_IN, Records, memory
 from b2l_jax.inference.posterior import Posterior
 from b2l_jax.inference.surface.importance import Weighted
-from b2l_jax.inference.surface.mbar import HALVES, Pool
+from b2l_jax.inference.surface.mbar import Pool
 from b2l_jax.inference.surface.parts import PoolOfParts, reach_of
-from b2l_jax.runtime import devices
 from b2l_jax.sampling.curve import PROBED_DECAYS, Curve
 from b2l_jax.sampling.simulator import Run
 
@@ -19,25 +20,18 @@ FIRST_RECORDS, MAX_RECORDS = 64, 512
 SPREAD, FEW_TERMS = 1.15, 8
 
 
-def num_replicas() -> int:
-    """Each half is one batch, as networks are traded within a batch."""
-    return HALVES * devices.batch_width()
-
-
 class Replicas:
-    """The replicas of one block. They start at the data, or with the networks of `earlier` ones."""
+    """The replicas of one block. They start at the data, or where `earlier` runs ended."""
 
-    def __init__(
-        self, block: Block, guess: Weighted, rng: np.random.Generator, earlier: "Replicas | None" = None
-    ):
+    def __init__(self, block: Block, guess: Weighted, rng: np.random.Generator, earlier: Mapping[str, Run]):
         self.block, self.rng, self.placed = block, rng, guess.moments
-        points = guess.resample(num_replicas(), rng)
+        points = guess.resample(block.num_replicas, rng)
         centre, spread = points.mean(0), SPREAD if block.prior.size <= FEW_TERMS else 1.0
         self.points = block.split(block.prior.with_valid_decays(centre + (points - centre) * spread))
         self.reaches = {name: reach_of(block, name) for name in block.simulated}
         for name, reach in self.reaches.items():
             self.points[name] = self.points[name].mean(0) * (1 - reach) + reach * self.points[name]
-        self.runs: dict[str, Run] = dict(earlier.runs) if earlier else {}
+        self.runs: dict[str, Run] = dict(earlier)
         self.records: dict[str, Records] = {}
         self.num_records, self.thin = 0, 1
         self.curves = {

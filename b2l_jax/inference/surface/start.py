@@ -1,15 +1,19 @@
 """A first guess at the posterior, by contrastive divergence (Hinton 2002; Krivitsky 2017).
 
-It takes Newton steps on the statistics of short runs that start at the data.
+It takes Newton steps on the statistics of short runs that start at the data. In a large network the guess
+can then still be tens of sds off, so there the runs go on from each other (Snijders 2002; Tieleman 2008).
 """
 
+from collections.abc import Mapping
+
 import numpy as np
+from jaxtyping import Float
 
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.runtime.sizes import round_up
 from b2l_jax.sampling.barriers import tour_if_large
-from b2l_jax.sampling.simulator import NUM_PROBES
+from b2l_jax.sampling.simulator import NUM_PROBES, Run
 
 # The runs' lengths. The guess is final once it holds still at one of the longer ones.
 LENGTHS, LONG_ENOUGH, STEPS_AT_A_LENGTH = (1, 2, 4, 8, 16), 4, 6
@@ -24,19 +28,22 @@ STRIDE, STRIDE_PER_DYAD = 3, 0.1
 STILL = 0.5
 # With fewer runs than these for each term, some direction's variance is far off.
 RUNS_PER_TERM = 4
+# Runs that go on from each other: the data need give only the first of `LENGTHS` then, and the sweeps
+# between two steps, of which the second half is used. They are given up after so many steps, or once they
+# hold this many times the data's ties.
+WALKED_LENGTHS, FOLLOWING_SWEEPS, MAX_FOLLOWING_STEPS, RUNAWAY_FACTOR = 2, 8, 30, 3
+
+Ends = Float[np.ndarray, "transition network term"]  # simulated less observed statistics
 
 
-def newton_step(
-    block: Block, guess: Normal, length: int, count: int, rng: np.random.Generator
-) -> tuple[Normal, float]:
-    """A better guess from `count` runs of `length` sweeps, and how far off the old one was, in sds."""
+def _stepped(block: Block, guess: Normal, ends: Mapping[str, Ends], stride: float) -> tuple[Normal, float]:
+    """A better guess from networks that were simulated at this one, and how far off it was, in sds."""
     exact = {name: part for name, part in block.pseudo.parts.items() if name not in block.simulated}
     _, gradient, information = Posterior(block.prior, exact).derivatives(guess.mean)
     for name, sampler in block.simulated.items():
         at = block.prior.slices[name]
-        ends = sampler.run(np.tile(guess.mean[at], (count, 1)), rng, 1, length).differences[:, 0]
-        gradient[at] -= ends.mean(1).sum(0)
-        simulated = sum(np.atleast_2d(np.cov(own.T)) for own in ends)
+        gradient[at] -= ends[name].mean(1).sum(0)
+        simulated = sum(np.atleast_2d(np.cov(own.T)) for own in ends[name])
         local = sampler.pseudo.derivatives(guess.mean[at])[2]
         information[at, at] += (1 - LOCAL_SHARE) * simulated + LOCAL_SHARE * local
     # The runs say nothing on an estimated decay, so it stays where it is, and as uncertain as it was.
@@ -47,15 +54,34 @@ def newton_step(
     cov = np.linalg.inv((information + np.linalg.inv(guess.cov)) / 2)
     step = DAMPING * cov @ gradient
     reach = np.sqrt(step @ block.pseudo.derivatives(guess.mean)[2] @ step)
-    stride = STRIDE + STRIDE_PER_DYAD * np.sqrt(sum(sampler.num_free for sampler in block.samplers.values()))
     return Normal(guess.mean + step * stride / max(reach, stride), cov), float(np.sqrt(step @ gradient))
+
+
+def _stride(num_dyads: int) -> float:
+    return STRIDE + STRIDE_PER_DYAD * np.sqrt(num_dyads)
+
+
+def _closeness(block: Block, count: int) -> float:
+    return STILL + 2 * np.sqrt(block.prior.size / count)
+
+
+def newton_step(
+    block: Block, guess: Normal, length: int, count: int, rng: np.random.Generator
+) -> tuple[Normal, float]:
+    """A step from `count` runs of `length` sweeps that start at the data."""
+    points = block.split(np.tile(guess.mean, (count, 1)))
+    ends = {
+        name: each.run(points[name], rng, 1, length).differences[:, 0]
+        for name, each in block.simulated.items()
+    }
+    return _stepped(block, guess, ends, _stride(sum(each.num_free for each in block.samplers.values())))
 
 
 def _converged(block: Block, rng: np.random.Generator) -> Normal:
     """Converge at each length, and lengthen the runs for as long as that moves the answer."""
-    count = round_up(RUNS_PER_TERM * block.prior.size, NUM_PROBES)
-    guess, close = block.pseudo_fit, STILL + 2 * np.sqrt(block.prior.size / count)
-    for length in LENGTHS:
+    count = block.num_replicas if block.is_walked else round_up(RUNS_PER_TERM * block.prior.size, NUM_PROBES)
+    guess, close = block.pseudo_fit, _closeness(block, count)
+    for length in LENGTHS[: WALKED_LENGTHS if block.is_walked else None]:
         for attempt in range(STEPS_AT_A_LENGTH):
             guess, distance = newton_step(block, guess, length, count, rng)
             if distance < close and attempt == 0 and length >= LONG_ENOUGH:
@@ -71,3 +97,31 @@ def starting_guess(block: Block, rng: np.random.Generator) -> Normal:
         tour_if_large(sampler)
     guess = _converged(block, rng)
     return _converged(block, rng) if block.choose_moves(guess.mean[None], rng) else guess
+
+
+def followed(block: Block, guess: Normal, rng: np.random.Generator) -> tuple[Normal, dict[str, Run]]:
+    """For walkers, the guess at which they come to match the data on average, and their runs there."""
+    if not block.is_walked:
+        return guess, {}
+    samplers, current, runs = block.simulated, guess, dict[str, Run]()
+    ties = {name: each.state_counts()[0, 1] + 1 for name, each in samplers.items()}
+    for _ in range(MAX_FOLLOWING_STEPS):
+        points = block.split(np.tile(current.mean, (block.num_replicas, 1)))
+        runs = {
+            name: each.run(points[name], rng, FOLLOWING_SWEEPS, previous=runs.get(name))
+            for name, each in samplers.items()
+        }
+        if any(
+            samplers[name].state_counts(run)[:, 1].max() > RUNAWAY_FACTOR * ties[name]
+            for name, run in runs.items()
+        ):
+            break
+        ends = {
+            name: np.hstack(list(run.differences.swapaxes(0, 1)[FOLLOWING_SWEEPS // 2 :]))
+            for name, run in runs.items()
+        }
+        # Nearly all dyads are empty, so it is the ties that bound a step.
+        current, distance = _stepped(block, current, ends, _stride(sum(ties.values())))
+        if distance < _closeness(block, block.num_replicas):
+            return current, runs
+    return guess, {}
