@@ -9,8 +9,8 @@ import jax
 
 from b2l_jax.runtime.threads import num_cores
 
-USUAL = ["sweep", "scaling", "posterior", "reading"]
-LONG = ["methods", "house", "study", "calibration"]
+USUAL = ["sweep", "compose", "scaling", "startup", "release", "posterior", "statnet", "study", "reading"]
+LONG = ["methods", "calibration"]
 
 parser = argparse.ArgumentParser("python -m benchmarks")
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default {USUAL}; the long ones are {LONG}")
@@ -20,4 +20,5 @@ if unknown := set(names) - {*USUAL, *LONG}:
 print(f"Python {platform.python_version()}, jax {jax.__version__}, {num_cores()} cores, {jax.devices()}")
 for name in names:
     print(f"\n== {name}", flush=True)
-    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)
+    module = name if name == "calibration" else f"speed.{name}"
+    subprocess.run([sys.executable, "-m", f"benchmarks.{module}"], check=True)

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import resource
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -21,6 +22,13 @@ import b2l_jax as b2l
 SHARED = Path(os.environ.get("B2L_SHARED_DIR", Path(__file__).parents[2] / "shared"))
 # A fit matches the reference if no mean is off by this many sds, and no sd by this share.
 MEAN_LIMIT, SD_LIMIT = 0.2, 0.15
+
+# The Senate model that beats the baseline forecast. It knows each tie's last sign.
+_PARTIES = "edges + nodematch('Party') + nodefactor('Party')"
+FORECASTING = b2l.Model(
+    interaction={"formation": _PARTIES, "persistence": f"{_PARTIES} + lagged('pos') + gwesp(0.6)"},
+    sign={"formation": f"{_PARTIES} + gwesf_pos(0.6)", "persistence": f"{_PARTIES} + lagged('pos')"},
+)
 
 
 def need_shared() -> None:
@@ -75,22 +83,27 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def _start() -> None:
+def _start(cache: str | None) -> None:
     jax.config.update("jax_enable_compilation_cache", False)
-    os.environ["B2L_CACHE_MB"] = "0"
+    os.environ.update({"B2L_CACHE_DIR": cache} if cache else {"B2L_CACHE_MB": "0"})
     warnings.simplefilter("ignore", b2l.FitWarning)  # the benchmarks print the findings
 
 
-def fresh(function: Callable[..., Any], *args: Any) -> Any:
-    """Call a function in a new process, where nothing is compiled yet and the peak memory is its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start) as pool:
+def fresh(function: Callable[..., Any], *args: Any, cache: str | None = None) -> Any:
+    """Call a function in a new process, whose peak memory is its own. Only `cache` holds anything compiled."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (cache,)) as pool:
         return pool.submit(function, *args).result()
+
+
+def cold_and_warm(function: Callable[..., Any], *args: Any) -> list[Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        return [fresh(function, *args, cache=folder) for _ in range(2)]
 
 
 def senate_fit(layers: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     """Fit the Senate, and measure the result against the reference in posterior sds."""
-    panel, wanted = senate(), reference()
-    fit, cost = timed(lambda: b2l.fit(b2l.Model(**layers), panel, progress=False, **options))
+    panel, wanted, fitting, model = senate(), reference(), b2l.fit, b2l.Model(**layers)
+    fit, cost = timed(lambda: fitting(model, panel, progress=False, **options))
     table = fit.summary()
     mean, sd = (np.concatenate([wanted[name][key] for name in fit.model.formulas]) for key in ("mean", "sd"))
     table = table.assign(error=(table["mean"] - mean) / sd, width=table.sd / sd - 1)

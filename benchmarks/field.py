@@ -13,12 +13,15 @@ from b2l_jax.findings import FAILURES
 from b2l_jax.inference.block import blocks_of
 from b2l_jax.inference.checks.reach import from_near_and_far
 from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.simulator import NUM_PROBES
 from benchmarks import common
-from benchmarks.panels import FIRST
+from benchmarks.panels import FIRST, LATER
 
-CASES = FIRST
+CASES = FIRST | LATER
 # The simulations: chains from the data and as many from afar, of which the second half is kept.
 NUM_SWEEPS, NUM_RECORDS = 256, 32
+# Where those would take over a few minutes, there are half as many, half as long.
+HEAVY_WORK = 10**7
 
 
 def outcome(name: str, check: bool) -> dict[str, object]:
@@ -63,8 +66,10 @@ def least_tail(fit: b2l.Fit) -> float:
         for name, sampler in block.simulated.items():
             if isinstance(sampler, Sampler) and sampler.cut.layer != "interaction":
                 sampler.start_touring()  # whether the fit thought it needed or not
-            start = from_near_and_far(block, name, fit.draws[name], rng)
-            run = sampler.run(start.coef.copy(), rng, NUM_RECORDS, NUM_SWEEPS // NUM_RECORDS, previous=start)
+            saving = 2 if sampler.work > HEAVY_WORK else 1
+            start = from_near_and_far(block, name, fit.draws[name], rng, NUM_PROBES // saving)
+            thin = NUM_SWEEPS // NUM_RECORDS // saving
+            run = sampler.run(start.coef.copy(), rng, NUM_RECORDS, thin, previous=start)
             for group in np.split(
                 run.differences.sum(0)[NUM_RECORDS // 2 :, :, ~sampler.design.is_decay], 2, axis=1
             ):

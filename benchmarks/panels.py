@@ -20,11 +20,11 @@ def read(pattern: str, **options: object) -> b2l.Panel:
         return b2l.read_panel(sorted(DATA.glob(pattern)), **options)
 
 
-def statnet(name: str) -> b2l.Panel:
+def statnet(name: str, directed: bool = False) -> b2l.Panel:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", b2l.DataWarning)  # their ties have no signs
         return b2l.read_panel(
-            STATNET / f"{name}_ties.csv", nodes=STATNET / f"{name}_nodes.csv", directed=False
+            STATNET / f"{name}_ties.csv", nodes=STATNET / f"{name}_nodes.csv", directed=directed
         )
 
 
@@ -89,4 +89,19 @@ FIRST: dict[str, Case] = {
         bitcoin,
         b2l.Model(interaction={"formation": "edges + mutual + gwidegree(0.5) + gwesp(0.5)"}),
     ),
+}
+
+# Models that were written afterwards, and had no part in that.
+LATER: dict[str, Case] = {
+    "tribes_triangles": (tribes, static(sign="edges + triangle_ppp + triangle_pnn + triangle_nnn")),
+    "dutch_balance": (dutch, b2l.Model(sign=f"edges + Pos(mutual) + {balance(0.5)}")),
+    "senate_stars": (
+        senate,
+        b2l.Model(interaction={"persistence": "edges + nodematch('Party') + kstar(2) + triangle"}),
+    ),
+    "cow_joint": (
+        lambda: cow()[:4],
+        b2l.Model(joint="Pos(edges) + Neg(edges) + stability + gwesf_pos(0.5)", dynamics="markov"),
+    ),
+    "bitcoin_signs": (bitcoin, b2l.Model(sign={"formation": "edges + Pos(mutual) + Neg(gwidegree(0.5))"})),
 }

@@ -16,6 +16,8 @@ SHARED = Path(os.environ.get("B2L_SHARED_DIR", Path(__file__).parents[2] / "shar
 
 def pytest_configure(config):
     """Workers and subprocesses share their compilations for one run, and leave the user's cache alone."""
+    # The tests' own programs are tiny, and most of their time is compilation.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
     if "B2L_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from b2l_jax.analysis.posterior import shuffled_draws
 from b2l_jax.analysis.simulation import Future, codes_on, draws_signs_only, refuse_data_centres
 from b2l_jax.analysis.stepping import batches
+from b2l_jax.analysis.tally import NETWORKS_PER_CHAIN, Tally
 from b2l_jax.data import Panel
 from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.data.labels import text
@@ -21,16 +22,16 @@ from b2l_jax.runtime.seeds import Seed
 
 STATES = np.array([-1, 0, 1])
 MAX_ERROR = 0.01
-# Enough for a probability of one half, the hardest to pin down.
-MAX_DRAWS = int(0.25 / MAX_ERROR**2) + 1
-# With fewer, a rare state could go unseen and its error pass for zero.
-MIN_DRAWS = 512
+# Enough for a probability of one half, the hardest to pin down, even where averaging gains nothing.
+MAX_CHAINS = int(0.25 / MAX_ERROR**2) + 1
+# With fewer, a rare turn of the whole network could go unseen and its error pass for zero.
+MIN_CHAINS = 128
 
 
 def tie_probabilities(fit: Fit, steps: int = 1, seed: Seed = 0, *, ties: Panel | None = None) -> xr.DataArray:
     """The posterior predictive probability of each state of each dyad, `steps` waves after the last.
 
-    It draws waves until every Monte Carlo error is below 0.01. One more draw is shared among the
+    It adds chains until every Monte Carlo error is below 0.01. One more draw is shared among the
     states, so that none has probability 0.
 
     Args:
@@ -46,17 +47,19 @@ def tie_probabilities(fit: Fit, steps: int = 1, seed: Seed = 0, *, ties: Panel |
         attributes give `num_draws` and the largest Monte Carlo `error`.
     """
     refuse_data_centres(fit)
-    coef = shuffled_draws(fit, MAX_DRAWS + batch_width(), seed)
+    coef = shuffled_draws(fit, MAX_CHAINS + batch_width(), seed)
     future = Future(fit.model, fit.panel, coef, steps, seed, ties)
     states, size = STATES if future.stepper.is_signed else STATES[1:], len(future.nodes)
-    counts, num_draws = np.zeros((size, size, len(states))), 0
-    for waves in batches(future.batch, MAX_DRAWS):
-        counts += (waves[:, -1, :, :, None] == states).sum(0)
-        num_draws += len(waves)
-        shares = _shares(counts)
-        error = float(np.sqrt((shares * (1 - shares)).max() / num_draws))
-        if error < MAX_ERROR and num_draws >= MIN_DRAWS:
+    tally = Tally(size)
+    for batch in batches(future.last_shares, MAX_CHAINS):
+        tally.add(batch)
+        chances, error = tally.chances()
+        if error < MAX_ERROR and tally.num_lanes >= MIN_CHAINS:
             break
+    if not future.stepper.is_signed:
+        chances = np.dstack([chances[..., 1], 1 - chances[..., 1]])
+    num_draws = tally.num_lanes * NETWORKS_PER_CHAIN
+    shares = _shares(chances * num_draws)
     warn(future.stepper.findings.values())
     if future.ties is not None:  # Given ties are certain, and only their signs are not.
         shares = _given(shares, (states != 0) == future.ties[-1][..., None])

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Int
 
 from b2l_jax.analysis.posterior import shuffled_draws
 from b2l_jax.analysis.stepping import Stepper, batches, centres_of
+from b2l_jax.analysis.tally import Shares
 from b2l_jax.data import Panel
 from b2l_jax.data.codes import UNKNOWN, check_size, mark_absent
 from b2l_jax.data.labels import index_of, text
@@ -60,15 +61,24 @@ class Future:
             )
 
     def batch(self, number: int) -> Waves:
+        return np.stack(self._waves(number, self.steps)[0], axis=1)
+
+    def last_shares(self, number: int) -> Shares:
+        last = self.steps - 1
+        return self.stepper.shares(self._start(self._waves(number, last)[1], last), number, self._ties(last))
+
+    def _waves(
+        self, number: int, count: int
+    ) -> tuple[list[np.ndarray], Int[np.ndarray, "lag lane node node"]]:
+        """So many new waves, and the recent ones after them."""
         recent, waves = self.recent, []
-        for step in range(self.steps):
-            waves.append(
-                self.stepper.step(
-                    self._start(recent, step), number, None if self.ties is None else self.ties[step]
-                )
-            )
+        for step in range(count):
+            waves.append(self.stepper.step(self._start(recent, step), number, self._ties(step)))
             recent = np.stack(np.broadcast_arrays(waves[-1], *recent[:-1]))
-        return np.stack(waves, axis=1)
+        return waves, recent
+
+    def _ties(self, step: int) -> Bool[np.ndarray, "node node"] | None:
+        return None if self.ties is None else self.ties[step]
 
     def _given(self, ties: Panel | None) -> Bool[np.ndarray, "step node node"]:
         """The ties of each new wave, for a model that draws none: as given, or else the last wave's."""

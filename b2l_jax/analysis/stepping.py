@@ -7,8 +7,9 @@ from functools import partial
 from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from b2l_jax.analysis.tally import NETWORKS_PER_CHAIN, Shares
 from b2l_jax.data import Panel
 from b2l_jax.findings import Finding
 from b2l_jax.inference.checks.mixing import measure_sweeps
@@ -64,6 +65,13 @@ class Stepper:
 
         With `ties`, those are the wave's ties, and only their signs are drawn.
         """
+        return self._step(start, batch, ties, 1)[0]
+
+    def shares(self, start: Transition, batch: int, ties: Mask | None = None) -> Shares:
+        """As `step`, with each chain averaged over further networks."""
+        return self._step(start, batch, ties, NETWORKS_PER_CHAIN)[1]
+
+    def _step(self, start: Transition, batch: int, ties: Mask | None, count: int) -> tuple[Signs, Shares]:
         shape = (batch_width(), *start.observed.shape[1:])
         wave, past = (
             np.broadcast_to(start.observed, shape),
@@ -73,6 +81,7 @@ class Stepper:
         if self.is_signed:
             signs = _first_signs(wave, generator(self.seed, "signs", f"{start.wave} {batch}"))
         wave = wave if ties is None else ties * signs
+        shares = np.stack([wave != 0, wave != 0, wave > 0], axis=-1, dtype=np.float32)
         for name, design in self.designs.items():
             network, free = view(name, past[0] if len(past) else wave, wave)
             free = free & start.free
@@ -80,11 +89,16 @@ class Stepper:
                 transition = replace(start, past=past, observed=network, free=free)
                 # A new wave is tapered around the last one's statistics.
                 centre = self.centres.get(name, {}).get(start.known_wave)
-                drawn = self._draw(Cut(name, design, (transition,), start.panel.directed, centre), batch)
-                wave = np.where(free, drawn * signs if name.startswith("interaction") else drawn, wave)
-        return wave if self.is_signed else abs(wave)
+                drawn = self._draw(
+                    Cut(name, design, (transition,), start.panel.directed, centre), batch, count
+                )
+                last = drawn[-1] * signs if name.startswith("interaction") else drawn[-1]
+                wave = np.where(free, last, wave)
+                shares = np.where(free[..., None], _shares(name, drawn, last, shares), shares)
+        return wave if self.is_signed else abs(wave), shares
 
-    def _draw(self, component: Cut, batch: int) -> Signs:
+    def _draw(self, component: Cut, batch: int, count: int) -> Int[np.ndarray, "draw lane node node"]:
+        """Networks from each chain: after its burn-in, and spread over as long again."""
         name, wave = component.name, component.transitions[0].wave
         rng = generator(self.seed, name, f"{wave} {batch}")
         coef = self.coef[name].take(batch * batch_width() + np.arange(batch_width()), axis=0, mode="wrap")
@@ -99,7 +113,11 @@ class Stepper:
         if batch == 0:
             self.sweeps[name, wave], self.shapes[name] = sweeps, sampler.shape
             self.is_touring[name, wave] = sampler.is_touring
-        return sampler.networks_of(sampler.run(coef, rng, thin=sweeps), 0)
+        run, drawn = None, []
+        for length in [sweeps] + [math.ceil(sweeps / count)] * (count - 1):
+            run = sampler.run(coef, rng, thin=length, previous=run)
+            drawn.append(sampler.networks_of(run, 0))
+        return np.stack(drawn)
 
     def _complete_shape(self, component: Cut) -> Shape | None:
         if self.num_nodes > MAX_COMPLETE:
@@ -109,6 +127,14 @@ class Stepper:
         return shape_of(
             component, [Cells(tails, heads, len(tails), dyads, np.full(len(tails), self.num_nodes))]
         )
+
+
+def _shares(name: str, drawn: Int[np.ndarray, "draw lane node node"], last: Signs, before: Shares) -> Shares:
+    """What a component's networks say of its free dyads."""
+    tied, positive = (drawn != 0).mean(0, np.float32), (drawn > 0).mean(0, np.float32)
+    if name.startswith("interaction"):
+        return np.stack([tied, last != 0, last > 0], axis=-1)
+    return np.stack([before[..., 0] if name.startswith("sign") else tied, tied, positive], axis=-1)
 
 
 def _first_signs(wave: Signs, rng: np.random.Generator) -> Signs:

@@ -27,8 +27,12 @@ SKIPPED_PASSES = [*SPLITTING_PASSES]
 if jax.__version_info__[:2] == (0, 10):
     # There one pass drops barriers before they can stop a fusion, and another aborts on one that is kept.
     SKIPPED_PASSES += ["cse_barrier_expander", "small-while-loop-hoisting"]
-# The width lets XLA use AVX-512 if it is present.
-CPU_OPTIONS = {"xla_disable_hlo_passes": ",".join(SKIPPED_PASSES), "xla_cpu_prefer_vector_width": 512}
+CPU_OPTIONS = {
+    "xla_disable_hlo_passes": ",".join(SKIPPED_PASSES),
+    "xla_cpu_prefer_vector_width": 512,  # lets XLA use AVX-512 if it is present
+    # This compiles a third sooner than the default. A sweep is then 4% slower, or 17% under jax 0.10.
+    "xla_backend_optimization_level": 1,
+}
 # Fusion moves a read of an array past a write to it, which then costs a copy of the whole array. The others
 # would cut a kernel into pieces again.
 SCALAR_OPTIONS = {

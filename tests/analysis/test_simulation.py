@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 import b2l_jax as b2l
+from b2l_jax.analysis.tally import Tally
 from tests import exact
 from tests.analysis.support import all_waves, assert_shares, fit_at, new_wave_counts, next_wave
+from tests.inference import tiny
 
 PAST = np.array([[[0, -1, 1], [-1, 0, 0], [1, 0, 0]], [[0, 1, 0], [1, 0, -1], [0, -1, 0]]])
 LAYERS = {
@@ -85,10 +87,10 @@ def test_two_step_forecasts_and_probabilities_match_enumeration(arguments):
     for steps, chances in [(1, first), (2, second)]:
         found = b2l.tie_probabilities(fit, steps)
         wanted = np.einsum("w,wijs->ijs", chances, waves[..., None] == found["state"].values)
-        counts, upper = np.round(found.values * (found.num_draws + 1) - 1 / 3), np.triu_indices(3, 1)
+        upper = np.triu_indices(3, 1)
         assert found.error < 0.01
         assert np.isnan(found.values[0, 0]).all()
-        assert_shares(counts[upper], found.num_draws, wanted[upper])
+        np.testing.assert_allclose(found.values[upper], wanted[upper], atol=tiny.Z * found.error)
 
 
 def test_each_draw_has_its_own_row():
@@ -148,3 +150,29 @@ def test_refusals_say_why(arguments, options, message):
         b2l.simulate(
             model, b2l.Panel.from_arrays(PAST), dict.fromkeys(model.formulas, np.zeros((2, 1))), **options
         )
+
+
+def test_the_stated_error_of_a_tally_is_its_spread():
+    rng, chances, errors = np.random.default_rng(0), [], []
+    for _ in range(2000):
+        tied, drawn = rng.binomial(16, 0.4, 200) / 16, rng.random(200) < 0.4
+        tally = Tally(1)
+        tally.add(np.c_[tied, drawn, drawn * rng.beta(0.6, 0.2, 200)][:, None, None])
+        found, error = tally.chances()
+        chances.append(found.ravel()), errors.append(error)
+    np.testing.assert_allclose(
+        np.mean(chances, 0), [0.1, 0.6, 0.3], atol=tiny.Z * np.mean(errors) / np.sqrt(2000)
+    )
+    assert np.std(chances, 0).max() == pytest.approx(np.mean(errors), rel=tiny.Z / np.sqrt(2 * 2000))
+
+
+def test_a_model_of_signs_alone_forecasts_them_given_the_ties():
+    model, panel = b2l.Model(sign="edges"), b2l.Panel.from_arrays([[[0, 1, 0], [1, 0, 0], [0, 0, 0]]] * 2)
+    fit = fit_at(model, panel, {"sign_formation": [-1.0], "sign_persistence": [2.0]})
+    ties = b2l.Panel.from_arrays([[0, 1, 1], [1, 0, 0], [1, 0, 0]], waves=[2])
+    chances = b2l.tie_probabilities(fit, ties=ties)
+    old, new = 1 / (1 + np.exp([-2.0, 1.0]))
+    wanted = [[1 - old, 0, old], [1 - new, 0, new], [0, 1, 0]]
+    np.testing.assert_allclose(chances.values[np.triu_indices(3, 1)], wanted, atol=tiny.Z * chances.error)
+    assert b2l.score_forecast(fit, ties)["dyads"].tolist() == [2, 2]
+    assert all((abs(each.codes[-1]) == panel.codes[-1]).all() for each in b2l.forecast(fit, num_draws=4))

@@ -31,16 +31,18 @@ def independent_fit(block: Block, name: str) -> tuple[Vector, float]:
     return coef + sampler.design.start, exact.derivatives(coef)[0]
 
 
-def from_near_and_far(block: Block, name: str, draws: Points, rng: np.random.Generator) -> Run:
+def from_near_and_far(
+    block: Block, name: str, draws: Points, rng: np.random.Generator, count: int = NUM_PROBES
+) -> Run:
     """Chains at draws. The first half are at the data, and the second, at the same draws, are far from them.
 
     Those hold networks whose dyads were drawn independently, at the data's own rates.
     """
-    sampler, half = block.samplers[name], NUM_PROBES // 2
+    sampler, half = block.samplers[name], count // 2
     points = np.tile(draws[rng.integers(len(draws), size=half)], (2, 1))
-    scattering = np.tile(independent_fit(block, name)[0], (NUM_PROBES, 1))
+    scattering = np.tile(independent_fit(block, name)[0], (count, 1))
     run = sampler.run(scattering, rng, 1, SCATTERING_SWEEPS, dependence=0.0)
-    return sampler.run(points, rng, thin=0, previous=sampler.restarted(run, np.arange(NUM_PROBES) < half))
+    return sampler.run(points, rng, thin=0, previous=sampler.restarted(run, np.arange(count) < half))
 
 
 def gaps(block: Block, name: str, draws: Points, rng: np.random.Generator) -> Float[np.ndarray, " term"]:

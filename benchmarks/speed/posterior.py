@@ -68,9 +68,9 @@ def bergm_cost(aux_sweeps: int) -> float:
 if __name__ == "__main__":
     common.need_shared()
     layers = {"interaction": str(peer.MODEL.formulas["interaction_formation"])}
-    results = [common.fresh(common.senate_fit, layers, {"seed": seed}) for seed in range(3)]
-    for result in results:
-        print("b2l_jax:", common.described(result), flush=True)
+    results = [common.cold_and_warm(common.senate_fit, layers, {"seed": seed}) for seed in range(3)]
     theirs = common.fresh(bergm_cost, common.fresh(shortest_length))
-    ours = np.array([result["cost"].cpu for result in results])
-    print(f"ergmx.bergm would take {theirs:.0f} s: {common.spread(theirs / ours)} times as much")
+    for cache, own in zip(["cold", "warm"], zip(*results, strict=True), strict=True):
+        print(*(f"b2l_jax, {cache}: {common.described(result)}" for result in own), sep="\n")
+        ratios = [theirs / result["cost"].cpu for result in own]
+        print(f"ergmx.bergm would take {theirs:.0f} s: {common.spread(ratios)} times as much")

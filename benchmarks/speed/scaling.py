@@ -1,15 +1,18 @@
 """How the cost grows with cores, waves and nodes, on simulated panels."""
 
 import os
+from collections.abc import Callable
 
 import numpy as np
 
 import b2l_jax as b2l
 from b2l_jax.model.components import cut
 from b2l_jax.runtime.threads import num_cores
+from b2l_jax.sampling.choice import simulator_for
 from b2l_jax.sampling.sampler import Sampler
-from benchmarks import common, sweep
+from benchmarks import common
 from benchmarks.common import spread, timed
+from benchmarks.speed import sweep
 
 MODEL = b2l.Model(sign="edges + gwdegree(0.2) + gwesf_pos(0.6) + gwese_pos(0.6) + gwese_neg(0.6)")
 COEF = dict.fromkeys(MODEL.formulas, (-0.3, 0.1, 0.2, 0.1, -0.1))
@@ -59,7 +62,26 @@ def nodes() -> None:
     print(f"  {spread(many / few, 2)} times; peak memory {common.peak_megabytes():.0f} MB", flush=True)
 
 
+def sparse() -> None:
+    """Interaction formation, with the sampler that a fit would choose."""
+    model, rng = b2l.Model(interaction={"formation": "edges + gwesp(0.25)"}), np.random.default_rng(0)
+
+    def one_sweep(size: int, num_sweeps: int) -> Callable[[], float]:
+        sampler = simulator_for(cut(model, random_panel(2, size, 6))["interaction_formation"])
+        coef = np.tile([np.log(3 / size), 0.3], (8, 1))
+        settled = sampler.run(coef, rng, 1, 8)
+        return lambda: (
+            timed(lambda: sampler.run(coef, rng, 1, num_sweeps, previous=settled))[1].cpu / (8 * num_sweeps)
+        )
+
+    small, large = one_sweep(200, 80), one_sweep(2000, 8)
+    few, many = np.transpose([(small(), large()) for _ in range(5)]) * 1e3
+    print(f"a sweep of formation at mean degree 6: {spread(few, 1)} ms at 200 nodes, {spread(many)} at 2,000")
+    print(f"  {spread(many / few)} times; peak memory {common.peak_megabytes():.0f} MB", flush=True)
+
+
 if __name__ == "__main__":
+    common.fresh(sparse)
     common.fresh(cores)
     common.fresh(nodes)
     short, long = (common.fresh(fit_cost, count) for count in (3, 30))

@@ -1,6 +1,6 @@
 """Every method on the Senate: its error against the reference, and its cost with compilation.
 
-`python -m benchmarks.methods [PART ...]` runs some of: seeds, approximations, exchange, auto.
+`python -m benchmarks.speed.methods [PART ...]` runs some of: seeds, approximations, exchange, auto.
 """
 
 import sys

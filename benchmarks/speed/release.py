@@ -1,0 +1,79 @@
+"""The default fits of the Senate and the demo, beside release 0.1.0 from the git history. And forecasts."""
+
+import io
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import b2l_jax as b2l
+from b2l_jax.demo import EXAMPLE_MODEL, SENATE_MODEL
+from benchmarks import common
+
+RELEASE, ROOT = "3973834", Path(__file__).parents[2]
+# Both releases run this, from their own folders. It counts their imports too.
+PROGRAM = """
+import os, sys, time, warnings
+os.environ["B2L_CACHE_DIR"] = {cache!r}
+warnings.simplefilter("ignore")
+import b2l_jax as b2l
+fit = b2l.fit(b2l.Model(**{layers!r}), {panel}, progress=False, seed={seed})
+fit.summary().assign(cpu=time.process_time()).to_csv(sys.stdout)
+"""
+FOLDER = common.SHARED.resolve() / "data" / "senate"
+CASES = {
+    "the demo": (EXAMPLE_MODEL, "b2l.datasets.example()"),
+    "the Senate": (
+        SENATE_MODEL,
+        f"b2l.read_panel({str(FOLDER / 'ties.csv')!r}, {str(FOLDER / 'nodes.csv')!r})[:3]",
+    ),
+}
+NUM_SEEDS = 3
+
+
+def compare(case: str, old: str) -> None:
+    model, panel = CASES[case]
+
+    def run(folder: str | Path, cache: str, seed: int) -> pd.DataFrame:
+        code = PROGRAM.format(cache=cache, layers=model.arguments(), panel=panel, seed=seed)
+        output = subprocess.check_output([sys.executable, "-c", code], cwd=folder, text=True)
+        return pd.read_csv(io.StringIO(output))
+
+    rows = []
+    for seed in range(NUM_SEEDS):
+        with tempfile.TemporaryDirectory() as cache:
+            theirs, cold, warm = (run(folder, cache, seed) for folder in (old, ROOT, ROOT))
+        gaps = abs(cold["mean"] - theirs["mean"]) / theirs["sd"], abs(cold["sd"] / theirs["sd"] - 1)
+        rows.append([table["cpu"][0] for table in (theirs, cold, warm)] + [gap.max() for gap in gaps])
+    theirs, cold, warm, means, sds = np.transpose(rows)
+    print(
+        f"{case}: {common.spread(cold)} s of CPU cold, {common.spread(warm)} warm; 0.1.0 {common.spread(theirs)}"
+    )
+    print(f"  which is {common.spread(theirs / cold, 2)} and {common.spread(theirs / warm, 2)} times as much")
+    print(f"  the means differ by up to {means.max():.2f} sd, and the sds by {sds.max():.0%}", flush=True)
+
+
+def forecasts() -> None:
+    """The paper's model, and the same with each tie's last sign. Both are scored on the next Congress."""
+    whole = b2l.read_panel(FOLDER / "ties.csv", nodes=FOLDER / "nodes.csv")
+    for title, model in {"the paper's model": SENATE_MODEL, "with last signs": common.FORECASTING}.items():
+        fit, fitting = common.timed(lambda model=model: b2l.fit(model, whole[:3], progress=False))
+        chances, cost = common.timed(lambda fit=fit: b2l.tie_probabilities(fit))
+        print(
+            f"{title}: tie_probabilities takes {cost.cpu:.0f} s, {cost.cpu / fitting.cpu:.1f} times the fit"
+        )
+        print(b2l.score_forecast(fit, whole[3], chances).round(2).to_string(), flush=True)
+
+
+if __name__ == "__main__":
+    common.need_shared()
+    archive = subprocess.check_output(["git", "archive", RELEASE, "b2l_jax"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        for name in CASES:
+            compare(name, folder)
+    common.fresh(forecasts)

@@ -1,0 +1,59 @@
+"""Our whole posterior beside R's point estimate, on statnet's tutorial models. Names choose cases.
+
+R is optional. `RSCRIPT` may name an `Rscript` that has ergm and tergm, such as conda-forge's `r-tergm`.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import b2l_jax as b2l
+from benchmarks import common
+from benchmarks.panels import STATNET, statnet
+
+# A quicker case would measure start-up alone.
+LEAST_SECONDS = 10
+
+
+def ours(case: dict[str, Any]) -> tuple[float, str]:
+    panel, model, fitting = (
+        statnet(case["data"], case["directed"]),
+        b2l.Model.from_r(f"net ~ {case['formula']}"),
+        b2l.fit,
+    )
+    fit, cost = common.timed(lambda: fitting(model, panel, progress=False))
+    gap = (abs(fit.summary()["50%"] - case["mle"]) / case["se"]).max()
+    findings = ", ".join(found.code for found in fit.findings) or "no findings"
+    return cost.cpu, f"{common.peak_megabytes():.0f} MB, medians within {gap:.2f} of R's errors, {findings}"
+
+
+def theirs(rscript: str, case: dict[str, Any]) -> float:
+    files = [STATNET / f"{case['data']}_{part}.csv" for part in ("ties", "nodes")]
+    script = Path(__file__).parents[1] / "ergm.R"
+    return float(subprocess.check_output([rscript, script, *files, str(case["directed"]), case["formula"]]))
+
+
+if __name__ == "__main__":
+    common.need_shared()
+    cases, rscript = (
+        json.loads((STATNET / "cases.json").read_text()),
+        shutil.which(os.getenv("RSCRIPT", "Rscript")),
+    )
+    # With missing dyads, the two libraries do not fit the same likelihood.
+    slow = [
+        name
+        for name, case in cases.items()
+        if case["cpu_seconds"] > LEAST_SECONDS and "missing" not in case["data"]
+    ]
+    for name in sys.argv[1:] or slow:
+        seconds, notes = common.fresh(ours, cases[name])
+        print(f"{name}: {seconds:.0f} s of CPU, {notes}", flush=True)
+        if rscript:
+            other = theirs(rscript, cases[name])
+            print(f"  R takes {other:.0f} s, {other / seconds:.2f} times as much", flush=True)
+    if not rscript:
+        print("R was skipped: set RSCRIPT to an Rscript that has ergm and tergm.")
