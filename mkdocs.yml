@@ -28,9 +28,11 @@ nav:
   - Terms: terms.md
   - Choosing a method: methods.md
   - Findings: findings.md
+  - When a model does not fit: troubleshooting.md
   - After the fit: analysis.md
   - Saving and loading: saving.md
   - Simulation studies: studies.md
+  - Composing the core: compose.md
   - NumPyro: numpyro.md
   - Cores and GPUs: devices.md
   - Clusters: clusters.md

@@ -10,7 +10,7 @@ import jax
 from b2l_jax.runtime.threads import num_cores
 
 USUAL = ["sweep", "compose", "scaling", "startup", "release", "posterior", "statnet", "study", "reading"]
-LONG = ["methods", "calibration"]
+LONG = ["methods", "calibration", "device"]
 
 parser = argparse.ArgumentParser("python -m benchmarks")
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default {USUAL}; the long ones are {LONG}")

@@ -90,7 +90,7 @@ def _start(cache: str | None) -> None:
 
 
 def fresh(function: Callable[..., Any], *args: Any, cache: str | None = None) -> Any:
-    """Call a function in a new process, whose peak memory is its own. Only `cache` holds anything compiled."""
+    """Call a function in a new process, with its own peak memory, and nothing compiled but in `cache`."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (cache,)) as pool:
         return pool.submit(function, *args).result()
 

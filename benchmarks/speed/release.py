@@ -50,9 +50,7 @@ def compare(case: str, old: str) -> None:
         gaps = abs(cold["mean"] - theirs["mean"]) / theirs["sd"], abs(cold["sd"] / theirs["sd"] - 1)
         rows.append([table["cpu"][0] for table in (theirs, cold, warm)] + [gap.max() for gap in gaps])
     theirs, cold, warm, means, sds = np.transpose(rows)
-    print(
-        f"{case}: {common.spread(cold)} s of CPU cold, {common.spread(warm)} warm; 0.1.0 {common.spread(theirs)}"
-    )
+    print(f"{case}: {common.spread(cold)} s cold, {common.spread(warm)} warm; 0.1.0 {common.spread(theirs)}")
     print(f"  which is {common.spread(theirs / cold, 2)} and {common.spread(theirs / warm, 2)} times as much")
     print(f"  the means differ by up to {means.max():.2f} sd, and the sds by {sds.max():.0%}", flush=True)
 

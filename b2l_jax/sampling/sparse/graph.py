@@ -3,7 +3,7 @@
 Everything here runs inside one compiled kernel, which has loops and slices but no gather or scatter. So
 arrays are flat and are read one element at a time, and a loop of one turn or none stands for a branch.
 XLA copies an array unless every read of it provably comes before a write, so the order of the steps
-here matters. A test counts the copies.
+here matters. A test looks for such copies.
 """
 
 from collections.abc import Callable
