@@ -4,7 +4,8 @@ BIN := $(VENV)/bin
 PYTEST_ARGS ?=
 FLOORS := .venv-floors
 # Between them these use every dependency.
-FLOOR_TESTS := tests/data/test_formats.py tests/data/test_tie_lists.py tests/data/test_waves.py tests/release \
+FLOOR_TESTS := tests/data/formats tests/data/test_tie_lists.py tests/data/test_waves.py tests/release \
+	tests/inference/test_storage.py \
 	tests/analysis/test_report.py::test_the_three_files \
 	tests/analysis/test_report.py::test_the_page_is_self_contained_with_findings_first \
 	tests/studies/test_dask.py::test_work_that_keeps_killing_its_workers_is_recorded
@@ -55,8 +56,8 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 $(FLOORS)/.lowest: pyproject.toml
 	$(PYTHON) -m venv --clear $(FLOORS)
 	$(FLOORS)/bin/python -m pip install --quiet uv
-	$(FLOORS)/bin/uv pip install --quiet --python $(FLOORS) --resolution lowest-direct --editable '.[dask]'
-	$(FLOORS)/bin/uv pip install --quiet --python $(FLOORS) hypothesis igraph pytest
+	$(FLOORS)/bin/uv pip install --quiet --python $(FLOORS) --resolution lowest-direct --editable '.[dask,parquet,spss]'
+	$(FLOORS)/bin/uv pip install --quiet --python $(FLOORS) hypothesis igraph pytest xlwt
 	touch $@
 
 # One stamp for each extra in pyproject.toml.

@@ -8,7 +8,7 @@ from b2l_jax.analysis.goodness import gof
 from b2l_jax.analysis.interpretation import effects
 from b2l_jax.analysis.prediction import score_forecast, tie_probabilities
 from b2l_jax.analysis.simulation import forecast, simulate
-from b2l_jax.data import Panel, datasets, read_panel
+from b2l_jax.data import Panel, datasets, read_panel, write_panel
 from b2l_jax.errors import B2LWarning, DataError, DataWarning, FitWarning, ModelError
 from b2l_jax.findings import Change, Finding
 from b2l_jax.inference.evidence import compare, log_evidence
@@ -80,4 +80,5 @@ __all__ = [
     "study",
     "terms",
     "tie_probabilities",
+    "write_panel",
 ]

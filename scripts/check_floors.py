@@ -5,6 +5,7 @@ A resolver silently takes a later one where another package rules the floor out,
 
 import tomllib
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 
 from packaging.version import Version
@@ -12,7 +13,8 @@ from packaging.version import Version
 
 def main() -> None:
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-    requirements = project["dependencies"] + project["optional-dependencies"]["dask"]
+    extras = [project["optional-dependencies"][name] for name in ("dask", "parquet", "spss")]
+    requirements = chain(project["dependencies"], *extras)
     floors = dict(requirement.split(">=") for requirement in requirements)
     higher = [
         f"{name}>={version(name)}"

@@ -26,4 +26,6 @@ def pairs_by_name(text: str) -> dict[str, Any]:
     if not all("=" in item for item in comma_list(text)):
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE,NAME=VALUE, not {text!r}")
     pairs = (item.rpartition("=") for item in comma_list(text))
-    return {name: number_or_text(value) if value else None for name, _, value in pairs}
+    return {
+        name: None if value.lower() in ("", "none") else number_or_text(value) for name, _, value in pairs
+    }

@@ -11,6 +11,7 @@ from b2l_jax.cli.options import comma_list, given, number_or_text, pairs_by_name
 # The options that go to `read_panel` under their own names.
 _MEANING = ("nodes", "presence", "key", "directed", "waves", "period", "breaks", "repeats", "threshold")
 _SPELLING = ("signs", "columns", "layout", "header", "sheets", "dayfirst", "decimal", "encoding")
+_KIND = ("negative", "format", "two_mode", "timezone", "na_values", "separator", "skip_rows")
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -59,20 +60,32 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--columns",
         type=pairs_by_name,
         metavar="source=NAME,...",
-        help="the columns of source, target, sign, wave, node",
+        help="the columns of source, target, sign, wave, onset, terminus, last, node",
     )
-    add("--layout", help="ties or matrix")
+    add("--layout", help="ties, matrix, wide or nominations")
     add("--header", action=switch, help="whether the first row holds names")
     add("--sheets", type=comma_list, metavar="A,B", help="the sheets or R objects that hold the networks")
     add("--dayfirst", action=switch, help="whether 01/02 is the first of February")
     add("--decimal", help="the decimal mark")
     add("--encoding", help="the encoding of text files")
+    add("--negative", nargs="+", metavar="FILE", help="the files or sheets that hold the dislikes")
+    add("--format", help="siena, for RSiena's codes of missing and structural values")
+    add("--two-mode", action=switch, help="whether sources and targets are different nodes")
+    add("--timezone", help="the zone in which instants are read, such as Europe/Berlin")
+    add(
+        "--na-values",
+        type=comma_list,
+        metavar="A,B",
+        help="what marks a missing attribute; '' for only blanks",
+    )
+    add("--separator", help="the character between cells")
+    add("--skip-rows", type=int, metavar="N", help="the rows of title above the ties")
 
 
 def read(args: argparse.Namespace) -> b2l.Panel:
     files = args.files[0] if len(args.files) == 1 else args.files
     dyad_attrs = dict(args.dyad_attr) if args.dyad_attr else None
-    panel = b2l.read_panel(files, dyad_attrs=dyad_attrs, **given(args, *_MEANING, *_SPELLING))
+    panel = b2l.read_panel(files, dyad_attrs=dyad_attrs, **given(args, *_MEANING, *_SPELLING, *_KIND))
     return panel.to_undirected(args.undirected_by) if args.undirected_by else panel
 
 

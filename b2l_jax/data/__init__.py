@@ -4,5 +4,6 @@ from b2l_jax.data import datasets
 from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.data.panel import Panel
 from b2l_jax.data.read import read_panel
+from b2l_jax.data.write import write_panel
 
-__all__ = ["UNKNOWN", "Panel", "datasets", "read_panel"]
+__all__ = ["UNKNOWN", "Panel", "datasets", "read_panel", "write_panel"]

@@ -12,6 +12,8 @@ UNKNOWN = 2
 MAX_NODES = 20_000  # One wave then takes 400 MB.
 MAX_WAVES = 2_000  # Over five years of daily waves.
 MAX_BYTES = 2 * 10**9  # A laptop can hold this, with the copies that reading makes.
+MAX_FILE_BYTES = 10**9  # Unpacked. Reading takes many times a file's size.
+MAX_CELLS = MAX_BYTES // 8  # Of a table, in which each cell takes a pointer.
 MIN_NODES = 2  # The fewest that have a dyad.
 _GIGABYTE = 1e9
 
@@ -27,6 +29,15 @@ def check_size(num_waves: int, num_nodes: int, bytes_per_dyad: int = 1) -> None:
             f"{num_nodes:,} nodes in {num_waves:,} wave(s) would need {needed / _GIGABYTE:.3g} GB of memory. "
             f"The limits are {MAX_NODES:,} nodes, {MAX_WAVES:,} waves and {MAX_BYTES / _GIGABYTE:g} GB. "
             "Keep fewer nodes, or cut time into fewer waves."
+        )
+
+
+def check_cells(name: str, count: int) -> None:
+    """Refuse a table past the limit. Call this before allocating it."""
+    if count > MAX_CELLS:
+        raise DataError(
+            f"{name} would make a table of {count:,} cells; the limit is {MAX_CELLS:,}. "
+            "Keep fewer rows, columns or waves, and look for a stray cell far from the rest."
         )
 
 

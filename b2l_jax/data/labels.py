@@ -11,6 +11,8 @@ import numpy as np
 
 from b2l_jax.errors import DataError, choices
 
+LABELS_QUOTED = 3  # Enough to show, in a message, how the nodes are spelled.
+
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")  # Up to 18 digits, which always fit in 64 bits.
 # Not three zeros, which may be thousands.
 _AS_FLOAT = re.compile(r"-?((0|[1-9]\d*)\.(00?|0{4,})|\d(\.\d+)?[eE]\+[01]\d)")

@@ -128,8 +128,14 @@ class Panel:
         codes = _UNDIRECTED_RULES[rule](there, back).astype(np.int8)
         codes[(there == UNKNOWN) | (back == UNKNOWN)] = UNKNOWN
         notes = (*self.notes, f"Made undirected by the rule {rule!r}.")
-        fixed = None if self.fixed is None else constraints.fixed_pairs(self.fixed, there, _UNDIRECTED_RULES[rule])
-        return replace(self, codes=codes, directed=False, fixed=constraints.settled(fixed, codes), notes=notes)
+        fixed = (
+            None
+            if self.fixed is None
+            else constraints.fixed_pairs(self.fixed, there, _UNDIRECTED_RULES[rule])
+        )
+        return replace(
+            self, codes=codes, directed=False, fixed=constraints.settled(fixed, codes), notes=notes
+        )
 
     def to_array(self) -> Float[np.ndarray, "wave node node"]:
         """The entries -1, 0 and 1, with NaN where a dyad is missing or has an absent end."""

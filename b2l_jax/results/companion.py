@@ -55,7 +55,9 @@ class Companion:
         groups = _groups_in(self._data)
         for name in RECORDED:
             if name in groups and _agrees(groups[name], record[name]):
-                own = {key: value for key, value in record[name].attrs.items() if _OWN_ATTR.fullmatch(str(key))}
+                own = {
+                    key: value for key, value in record[name].attrs.items() if _OWN_ATTR.fullmatch(str(key))
+                }
                 groups[name] = groups[name].assign_attrs(own)
                 continue
             warnings.warn(

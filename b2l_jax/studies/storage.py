@@ -198,7 +198,7 @@ def _prior(prior: Any) -> Any:
 
 def _structure(part: Any) -> Any:
     """The classes and settings at every depth of a prior, without addresses, which differ between runs."""
-    if isinstance(part, jax.tree_util.PyTreeDef):
+    if hasattr(part, "node_data"):  # The definition of a pytree.
         if (node := part.node_data()) is None:
             return "number"
         return [node[0].__qualname__, _structure(node[1]), *map(_structure, part.children())]

@@ -109,3 +109,23 @@ def test_dyadic_covariates_are_matched_by_label(ties, write):
     np.testing.assert_array_equal(attrs["trade"][:, 0, 1:], [[4, np.nan], [np.nan, 5]])
     with pytest.raises(DataError, match="labels"):
         read_panel(ties, dyad_attrs={"distance": write("a,b\n0,1\n1,0", "other.csv")})
+
+
+def test_large_integers_stay_apart(ties, write):
+    large = [2**53, 2**53 + 1, None]
+    frame = pd.DataFrame({"id": [1, 2, 3], "code": pd.array(large, "Int64"), "share": 0.5})
+    for nodes in (frame, write(frame.to_csv(index=False), "nodes.csv")):
+        assert read_panel(ties, nodes).node_attrs["code"][0].tolist() == large
+    mixed = write(f"id,code\n1,{2**53}\n2,{2**53 + 1}\n3,0.5", "nodes.csv")
+    assert read_panel(ties, mixed).node_attrs["code"][0].tolist() == [*large[:2], 0.5]
+
+
+def test_namibia(ties, write):
+    frame = pd.DataFrame({"id": [1, 2, 3], "country": ["NA", "DE", None]})
+    path = write(frame.to_csv(index=False), "nodes.csv")
+
+    def countries(nodes, **options):
+        return read_panel(ties, nodes, **options).node_attrs["country"][0].tolist()
+
+    assert countries(frame) == countries(path, na_values=[]) == ["NA", "DE", None]
+    assert countries(path) == countries(frame, na_values="NA") == [None, "DE", None]

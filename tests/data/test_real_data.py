@@ -1,12 +1,15 @@
 """The real panels load with their published counts of positive and negative ties."""
 
+import json
 import shutil
+import warnings
 
 import pooch
 import pytest
 
 from b2l_jax.data import datasets, read_panel
 from b2l_jax.errors import DataError, DataWarning
+from tests.data.support import ties_of
 
 SENATE = [[284, 747], [234, 808], [363, 810], [351, 758]]
 HOUSE = [[8786, 21118], [6966, 19026], [8850, 21299], [10053, 21883]]
@@ -121,3 +124,25 @@ def test_folder_without_the_file(monkeypatch, tmp_path):
     monkeypatch.setenv("B2L_DATA_DIR", str(tmp_path))
     with pytest.raises(DataError, match="has no senators70_am"):
         datasets.senate()
+
+
+def test_awkward_files_give_their_expected_ties(shared):
+    folder = shared / "files"
+    cases = json.loads((folder / "cases.json").read_text())
+    asked = {
+        "survey_codes": ("format", "siena"),
+        "wide": ("layout", "wide"),
+        "nominations": ("layout", "nominations"),
+    }
+    for name, case in cases.items():
+        paths, options = [folder / file for file in case["files"]], {}
+        if name in asked:
+            assert case["may_refuse"]
+            with pytest.raises(DataError, match="{}='{}'".format(*asked[name])):
+                read_panel(paths)
+            options = dict([asked[name]])
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            panel = read_panel(paths, **options)
+        assert bool(caught) == (name in ("month_names", "hidden_sheet")), name
+        expected = read_panel(folder / f"{name}.expected.csv", directed=True)
+        assert list(ties_of(panel).values()) == list(ties_of(expected).values()), name

@@ -1,4 +1,5 @@
 import gzip
+import re
 
 import numpy as np
 import pytest
@@ -189,3 +190,16 @@ def test_repeats(write, rule, sign):
 def test_too_many_nodes_are_refused(write):
     with pytest.raises(DataError, match=r"30,000 nodes .* 0\.9 GB"):
         read_panel(write("".join(f"a{i},b{i},1\n" for i in range(15_000))))
+
+
+def test_describe_lists_each_guess_with_its_argument(write):
+    path = write("Our survey\ndate;from;to;tone\n13/01/2020;a;b;0,5\n02/03/2020;b;c;enemy\n")
+    shown = str(read_panel(path, write("id;age\na;NA\nb;1\nc;2", "nodes.csv")).describe())
+    arguments = "separator skip_rows layout header columns decimal signs dayfirst waves directed presence"
+    overrides = " ".join(re.findall(r"\(override: (.*)\)", shown))
+    assert [name for name in [*arguments.split(), "na_values"] if f"{name}=" not in overrides] == []
+
+
+def test_the_separator_and_the_title_can_be_given(write):
+    panel = read_panel(write("from,to\na,x:b,y:1\nb,y:c,z:-1"), separator=":", skip_rows=1)
+    assert panel.nodes == ("a,x", "b,y", "c,z")

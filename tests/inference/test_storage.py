@@ -1,5 +1,7 @@
 import datetime
 import json
+import subprocess
+import sys
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -61,6 +63,8 @@ def test_everything_comes_back(fit, again):
         [datetime.date(2020, month, 1) for month in (1, 2, 3)],
         list(pd.date_range("2020", periods=3)),
         [0.5, 2, "late"],
+        [(2020, 1), (2020, 2), (2021, 1)],
+        [pd.Timestamp(year, 1, 1) for year in (1426, 1430, 1434)],
     ],
 )
 def test_labels_attributes_and_gaps_come_back(again, waves):
@@ -142,12 +146,12 @@ def test_a_users_term_must_be_given_again(fit, again):
 
 
 def test_a_failed_write_leaves_the_old_file(fit, tmp_path, monkeypatch):
-    def fill_the_disk(tree, path, **options):
-        path.write_bytes(b"half")
+    def fill_the_disk(path, content):
+        path.write_text("half")
         raise OSError("No space left on device")
 
     (tmp_path / "fit.nc").write_bytes(b"old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fill_the_disk)
+    monkeypatch.setattr(Path, "write_bytes", fill_the_disk)
     with pytest.raises(OSError, match="No space"):
         fit.save(tmp_path / "fit.nc")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
@@ -167,7 +171,7 @@ def test_other_files_are_refused(tmp_path, content):
 @pytest.mark.parametrize(
     ("name", "value", "message"),
     [
-        ("format_version", 2, "Upgrade"),
+        ("format_version", 3, "Upgrade"),
         ("panel", "{", "damaged"),
         ("prior", json.dumps({"distribution": "biject_to", "arguments": {}}), "no distribution"),
     ],
@@ -195,3 +199,82 @@ def test_damaged_draws_are_refused(fit, tmp_path):
     path.write_bytes(content)
     with pytest.raises(b2l.DataError, match="damaged"):
         b2l.load(path)
+
+
+def test_a_full_disk_is_an_error_and_not_a_crash(tmp_path):
+    """In a process of its own, which HDF5 used to kill."""
+    pytest.importorskip("resource")
+    code = """
+import resource, sys
+import b2l_jax as b2l
+fit, limits = b2l.load(sys.argv[1]), resource.getrlimit(resource.RLIMIT_FSIZE)
+for size in (100, 5_000, 40_000):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        fit.save("old.nc")
+    except OSError:
+        print("refused")
+resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+fit.save("new.nc")
+"""
+    (tmp_path / "old.nc").write_bytes(b"old")
+    done = subprocess.run([sys.executable, "-c", code, FIXTURE], cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stdout.split()) == (0, ["refused"] * 3), done.stderr
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["new.nc", "old.nc"]
+    assert (tmp_path / "old.nc").read_bytes() == b"old"
+    assert b2l.load(tmp_path / "new.nc").summary().equals(b2l.load(FIXTURE).summary())
+
+
+def test_a_file_with_waves_before_1678_opens_and_saves_for_arviz(again, tmp_path):
+    import arviz
+
+    fit = b2l.load(FIXTURE.with_name("old-dates.nc"))
+    waves = [datetime.datetime(year, 1, 1) for year in (1426, 1430, 1434)]
+    for each in (fit, again(fit)):
+        assert list(each.panel.waves) == waves
+        assert list(each.groups["observed_data"].indexes["transition"]) == waves[1:]
+    assert arviz.from_netcdf(tmp_path / "fit.nc").observed_data.sizes["transition"] == 2
+
+
+def test_a_users_attributes_come_back(fit, again):
+    attrs = {"ok": True, "none": None, "nested": {"a": [1, "x"], 2: (3,)}, "large": 2**70, "a/b": "", "n": 3}
+    attrs |= {"units": "days since the survey", "when": datetime.date(2020, 1, 1), "one": ["x"]}
+
+    def places(idata):
+        return [idata, idata.posterior, idata.posterior["sign_formation"], idata.posterior["chain"]]
+
+    for place in places(fit.idata):
+        place.attrs.update(attrs)
+    loaded = again(fit)
+    for place in places(loaded.idata):
+        assert repr({name: place.attrs[name] for name in attrs if name != "n"}) == repr(
+            {name: attrs[name] for name in attrs if name != "n"}
+        )
+        assert place.attrs["n"] == 3
+    loaded.idata.posterior.attrs["ok"] = Fraction(1, 2)
+    with pytest.warns(b2l.B2LWarning, match="Fraction are saved as text"):
+        assert again(loaded).idata.posterior.attrs["ok"] == "1/2"
+
+
+def test_a_users_variables_come_back_and_stay_theirs(fit, again):
+    times = pd.date_range("2020", periods=2)
+    fit.add_to_idata("notes", xr.Dataset({"who": ("day", np.array(["a", "b"], object))}, {"day": times}))
+    fit.idata.posterior["mine"] = 1
+    loaded = again(fit)
+    loaded.idata.posterior["mine"] = 2
+    idata = again(loaded).idata
+    assert (idata.posterior["mine"], idata["notes"]["who"].values.tolist()) == (2, ["a", "b"])
+    assert list(idata["notes"].indexes["day"]) == list(times)
+
+
+@pytest.mark.parametrize("change", ["draws", "labels"])
+def test_a_change_in_place_is_saved_beside_the_record(fit, again, change):
+    summary, posterior = fit.summary(), fit.idata.posterior
+    if change == "draws":
+        posterior["sign_formation"].values[:] += 100
+    else:
+        posterior["sign_formation_term"] = posterior["sign_formation_term"].values[::-1]
+    with pytest.warns(b2l.B2LWarning, match="changed_posterior"):
+        loaded = again(fit)
+    assert loaded.summary().equals(summary) and loaded.groups["posterior"].equals(fit.groups["posterior"])
+    assert loaded.groups["changed_posterior"]["sign_formation"].equals(posterior["sign_formation"])

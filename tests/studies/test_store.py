@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpyro.distributions import Normal
+from numpyro.distributions import Cauchy, Normal, TransformedDistribution, transforms
 
 import b2l_jax as b2l
 from b2l_jax.studies import replicates, storage
-from tests.studies.designs import COEF, assert_same, first_wave, small_study
+from b2l_jax.studies.plan import make_plan
+from tests.studies.designs import COEF, EDGES, MLE, assert_same, first_wave, small_study
 
 KILLED_AFTER_TWO_BATCHES = """
 import os, signal, sys
@@ -126,3 +127,25 @@ def test_a_damaged_batch_is_named(tmp_path, damage, message):
         small_study(store=tmp_path, num_replicates=1)
     path.unlink()
     assert_same(whole, small_study(store=tmp_path, num_replicates=1))
+
+
+def shifted(base):
+    return TransformedDistribution(base(0.0, 1.0), transforms.AffineTransform(0.0, 2.0))
+
+
+def test_a_change_deep_in_a_prior_is_another_study(tmp_path):
+    def open_store(prior):
+        given = {"model": EDGES, "panel": first_wave, "coef": COEF, "prior": {"edges": prior}, "steps": 1}
+        storage.Store(tmp_path, make_plan(given, None, MLE, 1, 0))
+
+    open_store(shifted(Normal))
+    open_store(shifted(Normal))
+    with pytest.raises(b2l.ModelError, match="prior > edges > structure"):
+        open_store(shifted(Cauchy))
+
+    # Release 0.1.0 stored no structure. Its folders go on, with a word on what cannot be checked.
+    manifest = json.loads((tmp_path / "study.json").read_text())
+    del manifest["study"]["settings"]["default"]["prior"]["edges"]["structure"]
+    (tmp_path / "study.json").write_text(json.dumps(manifest))
+    with pytest.warns(b2l.B2LWarning, match="does not record"):
+        open_store(shifted(Normal))

@@ -1,18 +1,24 @@
 """`read_panel`: its arguments and their checks."""
 
 import math
+import re
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, Literal
+from zoneinfo import ZoneInfo
+
+import numpy as np
 
 from b2l_jax.data.labels import index_of, text
 from b2l_jax.data.panel import Panel
 from b2l_jax.data.read.assemble import assemble
 from b2l_jax.data.read.columns import NAMES
+from b2l_jax.data.read.layouts import LAYOUTS
+from b2l_jax.data.read.layouts.survey import SIENA_SIGNS
 from b2l_jax.data.read.records import Reading
 from b2l_jax.data.read.ties import REPEATS
-from b2l_jax.data.read.waves import PERIODS
+from b2l_jax.data.read.time.periods import PERIODS
 from b2l_jax.errors import DataError, DataWarning, choices
 
 
@@ -31,39 +37,54 @@ def read_panel(
     threshold: float = 0,
     signs: Mapping[Any, float | None] | None = None,
     columns: Mapping[str, str | int | None] | None = None,
-    layout: Literal["ties", "matrix"] | None = None,
+    layout: Literal["ties", "matrix", "wide", "nominations"] | None = None,
     header: bool | None = None,
     sheets: Sequence[str] | None = None,
     dayfirst: bool | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    negative: Any = None,
+    format: Literal["siena"] | None = None,
+    two_mode: bool | None = None,
+    timezone: str | None = None,
+    na_values: Sequence[Any] | None = None,
+    separator: str | None = None,
+    skip_rows: int | None = None,
 ) -> Panel:
     """Read a panel from tie lists, matrices or graphs. `panel.describe()` shows what was understood.
 
     Args:
         data: A path, a DataFrame, or a NetworkX or igraph graph; a list of them; or a dict of them by
-            wave label. A file may be delimited text, `.xlsx`, `.rda`, `.rds`, Pajek, KONECT or GraphML,
-            plain or gzipped.
+            wave label. A file may be delimited text, Excel, R, Stata, SPSS, Parquet, Pajek, UCINET DL,
+            KONECT, GraphML, GML or GEXF, plain or compressed.
         nodes: A table of node attributes, as a path or a DataFrame. With a column `wave`, they may vary.
         presence: A table with a row for each node in each wave in which it is present.
         dyad_attrs: Covariates by name, each as labelled matrices or a list of pairs, given like `data`.
         key: A function from a label, as text, to what identifies its node.
         directed: By default, as the format says or the ties show.
         waves: The labels of the waves to keep, in order.
-        period: Cut events into waves of this calendar period, or of this length if times are numbers.
-        breaks: Cut events at these times. A wave runs from one up to, but not including, the next.
+        period: Cut events or spells by this calendar period, or by this length if times are numbers.
+        breaks: Cut at these times. A wave runs from one up to, but not including, the next.
         repeats: What a pair listed with different signs in one wave becomes: the sign of the summed
             weights, its last sign, or the negative or the positive one. By default it is an error.
         threshold: A weight smaller than this in absolute value is no tie.
         signs: The weights of your own words or codes, such as `{"war": -1, 9: None}`. None is missing.
-        columns: The column of any of `source`, `target`, `sign`, `wave` and, in node tables, `node`:
-            a name, a position from 0, or None if there is none.
-        layout: Whether tables are tie lists or matrices.
+        columns: The column of any of `source`, `target`, `sign`, `wave`; of a spell's `onset` and its
+            `terminus` (left out) or `last` time (counted); and of `node` in node tables. Each is a name, a
+            position from 0, or None if there is none.
+        layout: Whether tables are tie lists, matrices, lists with a column for each wave, or nominations.
         header: Whether the first row of a tie list or a matrix holds names.
         sheets: The sheets of a workbook, or objects of an R file, that hold the networks.
         dayfirst: Whether 01/02/2024 is the first of February.
         decimal: The decimal mark, where a number such as 1,234 leaves it in doubt.
         encoding: The encoding of text files that have no byte-order mark.
+        negative: The negative ties of each wave, given like `data` or as names of its sheets.
+        format: `"siena"` reads 6 and 9 as missing, 10 as a structural zero and 11 as a structural one.
+        two_mode: Whether the sources, or a matrix's rows, are other nodes than the targets, or its columns.
+        timezone: The zone, such as `"Europe/Berlin"`, in whose calendar instants of time are read.
+        na_values: The values that mean a missing attribute, besides a blank. By default `NA` and the like.
+        separator: The character between the cells of delimited text. A space stands for any blanks.
+        skip_rows: How many rows of title come before the table of ties.
 
     Raises:
         DataError: If the data is wrong or ambiguous. The message names the place and the fix.
@@ -78,7 +99,8 @@ def read_panel(
         sheets=[sheets] if isinstance(sheets, str) else sheets,
         directed=directed,
         key=key,
-        signs={text(cell).casefold(): value for cell, value in (signs or {}).items()},
+        signs=(SIENA_SIGNS if format == "siena" else {})
+        | {text(cell).casefold(): value for cell, value in (signs or {}).items()},
         threshold=threshold,
         repeats=repeats,
         waves=[waves] if isinstance(waves, str | int) else waves,
@@ -87,9 +109,16 @@ def read_panel(
         dayfirst=dayfirst,
         decimal=decimal,
         encoding=encoding,
+        format=format,
+        two_mode=two_mode,
+        timezone=timezone,
+        na_values=None if na_values is None else list(map(text, np.array(na_values, object).flat)),
+        separator=separator,
+        skip_rows=skip_rows,
+        has_dislikes=negative is not None,
     )
     _check(reading)
-    panel = assemble(data, nodes, presence, dyad_attrs or {}, reading)
+    panel = assemble(data, negative, nodes, presence, dyad_attrs or {}, reading)
     for message in dict.fromkeys(reading.warnings):
         warnings.warn(message, DataWarning, stacklevel=2)
     return panel
@@ -98,11 +127,15 @@ def read_panel(
 def _check(reading: Reading) -> None:
     period = reading.period
     settings: list[tuple[str, Any, Any]] = [
-        ("layout", reading.layout, ("ties", "matrix")),
+        ("layout", reading.layout, LAYOUTS),
+        ("format", reading.format, ("siena",)),
         ("repeats", reading.repeats, REPEATS),
         ("decimal", reading.decimal, (".", ",")),
         ("period", None if isinstance(period, Real) else period, tuple(PERIODS)),
-        *((name, getattr(reading, name), (True, False)) for name in ("directed", "header", "dayfirst")),
+        *(
+            (name, getattr(reading, name), (True, False))
+            for name in ("directed", "header", "dayfirst", "two_mode")
+        ),
         *(("a key of columns", role, tuple(NAMES)) for role in reading.columns),
     ]
     for name, value, valid in settings:
@@ -118,3 +151,13 @@ def _check(reading: Reading) -> None:
         raise DataError("Each value of signs must be a number, or None for missing.")
     if reading.waves is not None and not index_of(reading.waves, "waves"):
         raise DataError("waves is empty. List at least one wave, or leave it out.")
+    separator, skip_rows = reading.separator, reading.skip_rows
+    if separator is not None and not (isinstance(separator, str) and re.fullmatch(r'[^"\r\n]', separator)):
+        raise DataError(f"separator must be one character, such as ';', not {separator!r}.")
+    if skip_rows is not None and not (isinstance(skip_rows, Integral) and skip_rows >= 0):
+        raise DataError(f"skip_rows must be a whole number, 0 or more, not {skip_rows!r}.")
+    if reading.timezone is not None:
+        try:
+            ZoneInfo(reading.timezone)
+        except (LookupError, OSError, TypeError, ValueError):
+            raise DataError(f"{reading.timezone!r} is no time zone. Name one, as 'Europe/Berlin'.") from None

@@ -29,11 +29,17 @@ Roles = dict[str, int | None]
 
 # Within a role, an earlier name is preferred to a later one.
 NAMES = {
-    "source": "source from sender ego src rater tail sourceid fromid fromnodeid sourcenode i u",
-    "target": "target to receiver alter dst tgt ratee recipient head targetid toid tonodeid targetnode j v",
+    "source": "source from sender ego src rater tail sourceid fromid fromnodeid "
+    "fromvertexid fromvertex sourcenode i u",
+    "target": "target to receiver alter dst tgt ratee recipient head targetid toid tonodeid tovertexid "
+    "tovertex targetnode j v",
     "sign": "sign valence polarity sentiment weight rating value score tie",
     "wave": "wave period time year date timestamp datetime t congress session round term month week day",
-    "node": "node id nodeid name label vertex actor",
+    "node": "node id nodeid name label vertex actor vertexid",
+    # A spell lasts from its onset up to its terminus, or through its last time.
+    "onset": "onset start begin since starttime startdate startyear firstyear",
+    "terminus": "terminus end stop until endtime enddate",
+    "last": "last endyear lastyear",
 }
 
 
@@ -62,6 +68,13 @@ def names_ends(row: Sequence[str] | Column, but: int | None = None) -> bool:
     return len(row[source]) > 1 or named(row, "sign") is not None
 
 
+def find(role: str, table: Table, reading: Reading) -> int | None:
+    """The column of a role in a table with a header: as `columns=` says, else by its name."""
+    if role in reading.columns:
+        return given(role, table.cells[0], table, reading)
+    return table.roles.get(role, named(table.cells[0], role))
+
+
 def is_row_names(heading: str) -> bool:
     """Whether this is what R or pandas calls a column of row names."""
     return heading in ("", "Unnamed: 0", "...1")
@@ -81,9 +94,13 @@ def without_title(table: Table, reading: Reading) -> Table:
     if table.header is not None:
         return table
     top = table.cells[:_TOP_ROWS]
-    start = _first_row(top)
-    if start:
-        reading.notes.append(f"{table.name}: skipped the title above row {table.rows[start]}.")
+    if reading.skip_rows is not None:
+        table = take_rows(table, table.rows > reading.skip_rows)
+        if not table.cells.size:
+            raise DataError(f"{table.name} has nothing below row {reading.skip_rows}. Lower skip_rows=.")
+        top, start = table.cells, 0
+    elif start := _first_row(top):
+        reading.guess(f"{table.name}: skipped the title above row {table.rows[start]}", "skip_rows=")
     kept = np.arange(len(table.cells)) >= start
     if not any(map(is_number, top[start])) and names_ends(top[start]):
         kept[start + 1 :] = (table.cells[start + 1 :] != top[start]).any(axis=1)
@@ -197,6 +214,13 @@ def tie_roles(header: Column, body: Grid, table: Table, reading: Reading) -> Rol
     source, target = roles["source"], roles["target"]
     if source is None or target is None or source == target:
         raise _unclear("the two ends of a tie", table)
+    if (
+        ends
+        and any(header)
+        and len(header) >= len(_TIE_ROLES)
+        and _holds_only_signs(body[:, [source, target]])
+    ):
+        raise _unclear("the two ends of a tie", table)  # More likely two columns of a two-mode matrix.
     if "wave" not in roles and not table.roles:
         times = [i for i in free() if not any(header) or _separates_repeats(body, [source, target], i)]
         if len(times) > 1:
@@ -204,7 +228,7 @@ def tie_roles(header: Column, body: Grid, table: Table, reading: Reading) -> Rol
         roles["wave"] = times[0] if times else None
 
     if ignored := [header[i] or str(i) for i in free()]:
-        reading.notes.append(f"{table.name}: ignored the column(s) {', '.join(ignored)}.")
+        reading.guess(f"{table.name}: ignored the column(s) {', '.join(ignored)}", "columns=")
     for i in free():
         _check_ignored(header[i], body[:, i], header, roles, table, reading)
     return {role: roles.get(role) for role in _TIE_ROLES}
@@ -213,7 +237,7 @@ def tie_roles(header: Column, body: Grid, table: Table, reading: Reading) -> Rol
 def _named_roles(header: Column, table: Table, reading: Reading) -> Roles:
     """The roles that the format, `columns=` or the usual names settle."""
     roles: Roles = dict(table.roles)
-    roles |= {role: given(role, header, table, reading) for role in reading.columns if role != "node"}
+    roles |= {role: given(role, header, table, reading) for role in reading.columns if role in _TIE_ROLES}
     for role in _TIE_ROLES:
         column = named(["" if i in roles.values() else name for i, name in enumerate(header)], role)
         if column is not None:
@@ -229,6 +253,12 @@ def _sign_column(free: list[int], num_ends: int, body: Grid, table: Table, readi
     if len(signed) == 1:
         return signed[0]
     if len(free) == num_ends + 1:
+        if table.nodes is not None and weighted:  # A graph's only edge attribute may be anything.
+            name = table.cells[0, free[-1]]
+            reading.warn(
+                f"{table.name}: took {name!r}, which is never negative, for the signs. "
+                f"Pass columns={{'sign': {name!r}}} to confirm this, or None if there are none."
+            )
         return free[-1]
     raise _unclear("the sign", table)
 
@@ -237,7 +267,8 @@ def _unclear(what: str, table: Table) -> DataError:
     return DataError(
         f"{table.name}: cannot tell which column holds {what}; the first row is "
         f"{list(table.cells[0][:_CELLS_QUOTED])}. Name the columns, or number them from 0, as "
-        "columns={'source': 0, 'target': 1, 'sign': 2, 'wave': 3}. For a matrix, pass layout='matrix'."
+        "columns={'source': 0, 'target': 1, 'sign': 2, 'wave': 3}. For a matrix, pass layout='matrix', "
+        "or two_mode=True if its rows and columns are different nodes."
     )
 
 
@@ -258,6 +289,10 @@ def _check_ignored(
             f"{table.name}: ignored the column {name!r}, which may hold the {role}s. "
             f"Say which column does, or None, as columns={{{role!r}: {name!r}}}."
         )
+
+
+def _holds_only_signs(cells: Grid) -> bool:
+    return len(cells) > 0 and set(cells.flat) <= {"-1", "0", "1", ""}
 
 
 def _holds_weights(column: Column, reading: Reading) -> bool:

@@ -15,8 +15,8 @@ from b2l_jax.data.read import columns
 from b2l_jax.data.read.formats import tables_of
 from b2l_jax.data.read.listings import holds_network
 from b2l_jax.data.read.records import Column, Listing, Reading, Table, each_distinct
+from b2l_jax.data.read.time.waves import wave_names
 from b2l_jax.data.read.values import MISSING, attribute_values, spellings
-from b2l_jax.data.read.waves import wave_names
 from b2l_jax.errors import DataError
 
 _LONGEST_LABEL = 4  # In words. A longer cell, alone in the last row, is a note.
@@ -50,7 +50,7 @@ def keyed(label: str, reading: Reading) -> str:
 def labels_in(listing: Listing) -> Iterable[str]:
     """Every use of a label in a listing."""
     declared = listing.nodes or ()
-    return declared if listing.is_matrix else chain(declared, listing.source, listing.target)
+    return declared if listing.is_matrix else chain(declared, listing.source, listing.target, listing.named)
 
 
 def read_table(source: Any, what: str, known: set[str], reading: Reading) -> Table:
@@ -62,6 +62,7 @@ def read_table(source: Any, what: str, known: set[str], reading: Reading) -> Tab
             source = source.rename_axis(index="node")
     elif not isinstance(source, str | os.PathLike):
         raise DataError(f"{what}= takes one path or one DataFrame, not a {type(source).__name__}.")
+    reading = replace(reading, skip_rows=None, sheets=None)  # These describe the ties' files.
     tables = [columns.without_title(table, reading) for table in tables_of(source, what, reading)]
     tables = [table for table in tables if len(tables) == 1 or not holds_network(table, reading)]
     if len(tables) != 1:
@@ -103,6 +104,9 @@ def node_table(table: Table, known: set[str], timed: bool, reading: Reading) -> 
     for row, time in enumerate(() if times is None else times):
         if time.casefold() in MISSING:
             raise DataError(f"{body.where(row)}: the wave is missing. Fill it in, or drop the row.")
+    if "node" not in table.roles and reading.columns.get("node") is None:
+        where = repr(header[node]) if has_header and header[node] else f"column {node}"
+        reading.guess(f"{table.name}: the nodes' labels are in {where}", "columns={'node': ...}")
     attrs = {header[i]: attribute_values(header[i], body.cells[:, i], body, reading) for i in others}
     return NodeTable(body, labels, times, attrs)
 

@@ -4,12 +4,13 @@ A file becomes tables of text, a table becomes a listing of dyads, and the listi
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
+from b2l_jax.data.codes import check_cells
 from b2l_jax.data.labels import text
 
 Column = Shaped[np.ndarray, " row"]
@@ -35,8 +36,19 @@ class Reading:
     dayfirst: bool | None
     decimal: str | None
     encoding: str | None
+    format: str | None
+    two_mode: bool | None
+    timezone: str | None
+    na_values: Sequence[str] | None
+    separator: str | None
+    skip_rows: int | None
+    has_dislikes: bool  # Then a tie's sign comes from the file that lists it.
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    def guess(self, message: str, argument: str) -> None:
+        """Tell in `describe` of something that was inferred, and of the argument that overrides it."""
+        self.notes.append(f"{message} (override: {argument}).")
 
     def warn(self, message: str) -> None:
         """Tell of something dropped, merged or doubtful: now as a warning, and later in `describe`."""
@@ -56,9 +68,21 @@ class Table:
     layout: str | None = None
     decimal: str | None = None
     directed: bool | None = None
-    roles: Mapping[str, int] = field(default_factory=dict)
+    roles: Mapping[str, int | None] = field(default_factory=dict)
     nodes: Sequence[str] | None = None
+    absent: Sequence[str] = ()  # Those of `nodes` that are not in this wave.
     node_tables: Sequence["Table"] = ()
+    modes: Mapping[str, int] | None = None  # 1 or 2 for each label, in a two-mode network.
+    sheet: str | None = None  # The R object that it is part of, which `sheets=` may name too.
+    is_typed: bool = False  # Its source has a missing value of its own, so the text "NA" is text.
+    is_slice: bool = False  # One of a series of waves whose labels and order are settled.
+    levels: Sequence[Sequence[str]] = ()  # The values of its factors, where someone has put them in order.
+    # For each row under the header of a tie list.
+    is_missing: Bool[np.ndarray, " row"] | None = None
+    is_fixed: Bool[np.ndarray, " row"] | None = None
+    # Values that need no reading, in the order of `nodes`.
+    node_attrs: Mapping[str, Column] = field(default_factory=dict)
+    dyad_attrs: Mapping[str, Float[np.ndarray, "node node"]] = field(default_factory=dict)
 
     def where(self, row: int) -> str:
         """The place of a row of `cells`, for a message."""
@@ -80,6 +104,22 @@ class Listing:
     directed: bool | None = None
     is_matrix: bool = False
     is_labelled: bool = True
+    is_fixed: Bool[np.ndarray, " row"] | None = None
+    is_of_dislikes: bool = False
+    sides: tuple[list[str], list[str]] | None = None  # The rows and the columns of a two-mode matrix.
+    named: Sequence[str] = ()  # Labels that are nodes, though their rows were left out.
+
+    def take(self, kept: Any) -> "Listing":
+        """Some of the dyads."""
+        arrays = {
+            name: getattr(self, name) for name in ("source", "target", "weight", "rows", "time", "is_fixed")
+        }
+        return replace(self, **{name: values[kept] for name, values in arrays.items() if values is not None})
+
+
+def in_mode(label: object, mode: int) -> str:
+    """A label that tells its node from one of the same name in the other mode."""
+    return f"{mode}:{label}"
 
 
 def each_distinct(function: Callable[[Any], Any], values: np.ndarray, dtype: Any = object) -> np.ndarray:
@@ -99,7 +139,9 @@ def make_table(
     def spell(value: Any) -> str:
         return "" if pd.isna(value) is True else text(value)
 
-    cells = np.full((len(rows), max(map(len, rows), default=0)), "", object)
+    width = max(map(len, rows), default=0)
+    check_cells(name, len(rows) * width)
+    cells = np.full((len(rows), width), "", object)
     for i, row in enumerate(rows):
         # Spelled one by one where not text: as keys, True and 1 would be the same value.
         cells[i, : len(row)] = [value if type(value) is str else spell(value) for value in row]

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from b2l_jax.data.codes import UNKNOWN, Codes
+from b2l_jax.data.constraints import Fixed, settled
 from b2l_jax.data.read.records import Listing, Reading
 from b2l_jax.errors import DataError
 
@@ -27,10 +28,11 @@ class Ties:
     source: Int[np.ndarray, " tie"]
     target: Int[np.ndarray, " tie"]
     weight: Float[np.ndarray, " tie"]
+    is_fixed: Bool[np.ndarray, " tie"]
 
     def take(self, kept: np.ndarray) -> "Ties":
         """Some of the ties."""
-        arrays = (self.origin, self.wave, self.source, self.target, self.weight)
+        arrays = (self.origin, self.wave, self.source, self.target, self.weight, self.is_fixed)
         return Ties(self.listings, self.num_nodes, *(array[kept] for array in arrays))
 
     def where(self, tie: int) -> str:
@@ -69,7 +71,7 @@ def is_directed(ties: Ties, reading: Reading) -> bool:
     there, back = ties.cell(ties.source, ties.target), ties.cell(ties.target, ties.source)
     is_mirrored = pd.Index(back * _NUM_CODES + signs).isin(there * _NUM_CODES + signs)
     in_matrix = ties.of_listings([listing.is_matrix for listing in ties.listings])
-    lopsided = np.flatnonzero(in_matrix & ~is_mirrored & (signs != 0))
+    lopsided = np.flatnonzero(in_matrix & ~is_mirrored & ((signs != 0) | ties.is_fixed))
     if reading.directed is False and lopsided.size and reading.repeats is None:
         raise DataError(
             f"directed=False, but the matrix is not symmetric at {ties.where(lopsided[0])}. "
@@ -78,7 +80,7 @@ def is_directed(ties: Ties, reading: Reading) -> bool:
     if reading.directed is not None:
         return reading.directed
     if any(listing.directed for listing in ties.listings):
-        reading.notes.append("Directed, as the format says.")
+        reading.guess("Directed, as the format says", "directed=")
         return True
     in_list = ties.of_listings([n.directed is None and not n.is_matrix for n in ties.listings])
     both_ways = np.flatnonzero(in_list & pd.Index(back).isin(there))
@@ -92,13 +94,13 @@ def is_directed(ties: Ties, reading: Reading) -> bool:
         else:
             evidence, why = one_way, "has no reverse of the same sign, unlike others"
     else:
-        reading.notes.append("Undirected: nothing in the data gives a tie a direction.")
+        reading.guess("Undirected: nothing in the data gives a tie a direction", "directed=")
         return False
-    message = f"Directed, because {ties.where(evidence[0])} {why} ({len(evidence):,} of {total:,} entries)."
+    message = f"Directed, because {ties.where(evidence[0])} {why} ({len(evidence):,} of {total:,} entries)"
     if len(evidence) <= _SLIP_SHARE * total:
-        reading.warn(f"{message} Pass directed=True to confirm this, or directed=False.")
+        reading.warn(f"{message}. Pass directed=True to confirm this, or directed=False.")
     else:
-        reading.notes.append(message)
+        reading.guess(message, "directed=")
     return True
 
 
@@ -121,12 +123,23 @@ def encode(ties: Ties, num_waves: int, directed: bool, reading: Reading) -> Code
     elif (mutual := ties.of_listings([listing.directed is False for listing in ties.listings])).any():
         flat[back[mutual]] = flat[there[mutual]]  # An edge of an undirected format goes both ways.
 
-    if (repeated := np.flatnonzero(pd.Index(there).duplicated())).size:
+    # A pair may be missing from both the likes and the dislikes.
+    rows = np.column_stack([there, ties.of_listings([listing.is_of_dislikes for listing in ties.listings])])
+    if (repeated := np.flatnonzero(pd.DataFrame(rows).duplicated())).size:
         rule = f" by the rule {reading.repeats!r}" if reading.repeats else ""
         reading.warn(
             f"Merged {len(repeated):,} repeated row(s){rule}; the first is {ties.where(repeated[0])}."
         )
     return codes
+
+
+def fixed_dyads(ties: Ties, codes: Codes, directed: bool) -> Fixed | None:
+    """The structural zeros and ones."""
+    if not ties.is_fixed.any():
+        return None
+    fixed = np.zeros(codes.shape, bool)
+    fixed.flat[ties.cell(ties.source, ties.target)[ties.is_fixed]] = True
+    return settled(fixed if directed else fixed | fixed.swapaxes(1, 2), codes)
 
 
 def _merged(ties: Ties, group: Int[np.ndarray, " tie"], directed: bool, reading: Reading) -> np.ndarray:

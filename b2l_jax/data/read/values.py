@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,16 @@ from b2l_jax.errors import DataError
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", ".", "?"}
 _WORDS = {
-    1.0: "+ pos positive plus friend friends friendship ally allies alliance like trust support true yes",
-    -1.0: "- neg negative minus enemy enemies enmity foe rival dispute conflict dislike distrust oppose",
+    1.0: "+ pos positive plus friend friends friendship ally allies alliance like likes "
+    "trust support true yes",
+    -1.0: "- neg negative minus enemy enemies enmity foe rival dispute conflict dislike dislikes "
+    "distrust oppose",
     0.0: "none neutral zero false no",
 }
 _SIGNS = {word: sign for sign, words in _WORDS.items() for word in words.split()}
 # Where at most this share of a column's values are words, they are more likely slips than levels.
 _STRAY_WORD_SHARE = 0.25
+_FIRST_INEXACT = 2**53  # From here on, a float stands for several integers.
 _DASHES = str.maketrans("−–—‐‑", "-----")
 _NUMBER = {
     ".": re.compile(r"[+-]?((\d+|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?|\.\d+)(e[+-]?\d+)?"),
@@ -39,7 +43,11 @@ def number(cell: str, decimal: str = ".") -> float | None:
     cell = _bare(cell)
     if not _NUMBER[decimal].fullmatch(cell):
         return None
-    return float(cell.replace("," if decimal == "." else ".", "").replace(",", "."))
+    return float(_digits(cell, decimal))
+
+
+def _digits(cell: str, decimal: str) -> str:
+    return cell.replace("," if decimal == "." else ".", "").replace(",", ".")
 
 
 def is_number(cell: str) -> bool:
@@ -67,15 +75,20 @@ def _decimal_mark(cells: Iterable[str], table: Table, reading: Reading, size_mat
     if any(point is not None and comma is None for point, comma in readings.values()):
         return "."
     if any(point is None and comma is not None for point, comma in readings.values()):
-        return ","
+        return _decimal_comma(table, reading)
     for cell, (point, comma) in readings.items():
         if point != comma and size_matters and table.decimal != ".":
             if "," in cell and table.decimal == ",":
-                return ","
+                return _decimal_comma(table, reading)
             if "," in cell or table.decimal == ",":
                 where = table.where(np.argwhere(table.cells == cell)[0, 0])
                 raise DataError(f"{where}: {cell!r} may be {point:g} or {comma:g}. Pass decimal='.' or ','.")
     return "."
+
+
+def _decimal_comma(table: Table, reading: Reading) -> str:
+    reading.guess(f"{table.name}: the decimal mark is a comma", "decimal=")
+    return ","
 
 
 def weights(
@@ -101,6 +114,9 @@ def weights(
             )
         return value
 
+    if words := sorted(cell for word, cell in unexplained.items() if word.isalpha() and word in _SIGNS):
+        meanings = [f"{cell!r} as {_SIGNS[_bare(cell)]:g}" for cell in words]
+        reading.guess(f"{table.name}: read {some(meanings)}", "signs=")
     return each_distinct(checked, cells, float)
 
 
@@ -121,7 +137,8 @@ def spellings(found: Iterable[str], declared: Sequence[str], what: str, reading:
 
 def attribute_values(name: str, cells: Column, table: Table, reading: Reading) -> Column:
     """A column as numbers or truth values if all its cells are such, else as text; None if missing."""
-    known = [cell for cell in cells if cell.casefold() not in MISSING]
+    gaps = _gaps(set(cells), table, reading)
+    known = [cell for cell in cells if cell not in gaps]
     distinct = set(known)
     values: dict[str, Any]
     if all(cell.casefold() in ("true", "false") for cell in distinct):
@@ -131,8 +148,10 @@ def attribute_values(name: str, cells: Column, table: Table, reading: Reading) -
         values = {cell: number(cell, decimal) for cell in distinct}
         if mixed := sorted(cell for cell, value in values.items() if value is None):
             raise DataError(f"{table.name}: {name!r} has {mixed[0]!r}, but its decimal mark is {decimal!r}.")
-        if all(value.is_integer() for value in values.values()):
-            values = {cell: int(value) for cell, value in values.items()}
+        are_whole = all(value.is_integer() for value in values.values())
+        for cell, value in values.items():
+            if value.is_integer() and (are_whole or abs(value) >= _FIRST_INEXACT):
+                values[cell] = int(Decimal(_digits(_bare(cell), decimal)))
     else:
         values = spellings(known, (), f"the attribute {name!r}", reading)
         odd = [cell for cell in distinct if not is_number(cell)]
@@ -142,5 +161,14 @@ def attribute_values(name: str, cells: Column, table: Table, reading: Reading) -
                 f"{where}: {min(odd)!r} is no number, so {name!r} is text. Leave it blank if missing."
             )
     if words := sorted(set(cells) - distinct - {""}):
-        reading.notes.append(f"{table.name}: read {some(words)} in {name!r} as missing.")
+        reading.guess(f"{table.name}: read {some(words)} in {name!r} as missing", "na_values=")
     return each_distinct(values.get, cells)
+
+
+def _gaps(cells: set[str], table: Table, reading: Reading) -> set[str]:
+    """The cells of an attribute that stand for a missing value."""
+    if reading.na_values is not None:
+        return {"", *reading.na_values}
+    gaps = {cell for cell in cells if cell.casefold() in MISSING}
+    rest = cells - gaps
+    return {""} if table.is_typed and not (rest and all(map(is_number, rest))) else gaps

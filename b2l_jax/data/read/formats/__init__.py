@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 from b2l_jax.data.arrays import is_frame
 from b2l_jax.data.labels import text
-from b2l_jax.data.read.formats import delimited, excel, graphml, konect, pajek, r
+from b2l_jax.data.read.formats import foreign, r, written
 from b2l_jax.data.read.formats.file import File, open_file
-from b2l_jax.data.read.formats.frames import frame_table
-from b2l_jax.data.read.formats.graphs import graph_table
+from b2l_jax.data.read.formats.graphs import gexf, gml, graphml, konect, pajek, ucinet
+from b2l_jax.data.read.formats.graphs.objects import graph_tables
+from b2l_jax.data.read.formats.tables import delimited, excel, parquet, spss, stata, xls
+from b2l_jax.data.read.formats.tables.frames import frame_table
 from b2l_jax.data.read.records import Reading, Table
 from b2l_jax.errors import DataError
 
@@ -26,9 +28,18 @@ class Format(NamedTuple):
 
 # The first to recognise a file reads it. Binary formats come first, as the others decode it to look.
 FORMATS = (
+    Format(written.recognises, written.read, ()),
+    Format(foreign.recognises, foreign.read, ()),
     Format(excel.recognises, excel.read, (".xlsx", ".xlsm")),
+    Format(xls.recognises, xls.read, (".xls",)),
     Format(r.recognises, r.read, r.SUFFIXES),
+    Format(stata.recognises, stata.read, (".dta",)),
+    Format(spss.recognises, spss.read, (".sav", ".zsav")),
+    Format(parquet.recognises, parquet.read, (".parquet",)),
     Format(graphml.recognises, graphml.read, (".graphml", ".xml")),
+    Format(gexf.recognises, gexf.read, (".gexf",)),
+    Format(gml.recognises, gml.read, (".gml",)),
+    Format(ucinet.recognises, ucinet.read, (".dl",)),
     Format(pajek.recognises, pajek.read, (".net", ".paj")),
     Format(konect.recognises, konect.read, ()),
     Format(
@@ -36,7 +47,7 @@ FORMATS = (
     ),
 )
 _ANY_SUFFIX = "|".join(re.escape(suffix) for each in FORMATS for suffix in each.suffixes)
-_ENDING = re.compile(rf"({_ANY_SUFFIX})?(\.gz)?$", re.IGNORECASE)
+_ENDING = re.compile(rf"({_ANY_SUFFIX})?(\.gz|\.bz2|\.xz)?$", re.IGNORECASE)
 
 
 def sources_of(data: Any) -> list[tuple[str, Any]]:
@@ -55,14 +66,14 @@ def sources_of(data: Any) -> list[tuple[str, Any]]:
 
 
 def tables_of(source: Any, title: str, reading: Reading) -> list[Table]:
-    """The tables in one source. Only workbooks and R files hold more than one."""
+    """The tables in one source. There may be one for each sheet, object or wave."""
     if isinstance(source, str | os.PathLike):
         file = open_file(Path(source).expanduser(), title, reading)
         return next(each for each in FORMATS if each.recognises(file)).read(file)
     if is_frame(source):
-        return [frame_table(source, f"frame {title}", title)]
+        return [frame_table(source, f"frame {title}", title, reading)]
     if hasattr(source, "is_directed"):
-        return [graph_table(source, f"graph {title}", title)]
+        return graph_tables(source, f"graph {title}", title, reading)
     raise DataError(
         f"Cannot read a {type(source).__name__}. Pass a path, a DataFrame or a graph, or a list or dict of "
         "them. For arrays, use Panel.from_arrays."

@@ -31,7 +31,7 @@ def _margins(table: Table, reading: Reading) -> tuple[int, int] | None:
     return (1, 1) if header else (0, 0)
 
 
-def _are_ids(cells: Column) -> bool:
+def are_ids(cells: Column) -> bool:
     return all(map(str.isdigit, cells)) and len(set(cells)) == len(cells)
 
 
@@ -43,7 +43,7 @@ def _is_numbered(cells: Grid) -> bool:
     if set(top) <= {"0", "1", "-1", "+", "-", "", "NA"}:
         return set(top) == {"0", "1"} and is_number(cells[1, 1])
     if all(map(is_number, top)):
-        return _are_ids(top)
+        return are_ids(top)
     return "" not in top and set(top) == set(cells[1:, 0])
 
 
@@ -76,7 +76,7 @@ def _is_small_matrix(cells: Grid, margins: tuple[int, int], reading: Reading) ->
     # A small block of numbers with one side to spare is more often a short tie list.
     if margins == (0, 1) and all(map(is_number, cells[:, 0])):
         return False
-    if margins == (1, 0) and all(map(is_number, cells[0])) and not _are_ids(cells[0]):
+    if margins == (1, 0) and all(map(is_number, cells[0])) and not are_ids(cells[0]):
         return False
     block = _without_diagonal_marks(cells[margins[0] :, margins[1] :])
     values = np.array([weight(cell, reading) for cell in block.flat]).reshape(block.shape)
@@ -111,7 +111,8 @@ def _column_order(rows: Column, heads: Column, table: Table) -> list[int]:
     row = next(i for i, label in enumerate(rows) if label not in set(heads))
     raise DataError(
         f"{table.where(row + 1)}: {rows[row]!r} labels a row but no column. The columns without a row are "
-        f"{some(sorted(set(heads) - set(rows)))}. Give the rows and columns the same labels."
+        f"{some(sorted(set(heads) - set(rows)))}. Give the rows and columns the same labels, or pass "
+        "two_mode=True if they are different nodes."
     )
 
 
@@ -122,7 +123,7 @@ def read_matrix(table: Table, reading: Reading, size_matters: bool) -> Listing:
         raise DataError(
             f"{table.name} is not a square matrix: it has {len(table.cells)} rows and {table.cells.shape[1]} "
             "columns, with any labels. Keep a row and a column for each node and no others, "
-            "or pass layout='ties'."
+            "or pass layout='ties' or two_mode=True."
         )
     top, left = margins
     block, heads, rows = table.cells[top:, left:], table.cells[0, left:], table.cells[top:, 0]
@@ -143,8 +144,9 @@ def read_matrix(table: Table, reading: Reading, size_matters: bool) -> Listing:
     listed = (values != 0) & np.outer(here, here)
     np.fill_diagonal(listed, np.nan_to_num(values.diagonal()) != 0)
     i, j = np.nonzero(listed)
-    reading.notes.append(
-        f"{table.name}: a matrix of {len(labels):,} nodes{'' if top or left else ', unlabelled'}."
+    reading.guess(
+        f"{table.name}: a matrix of {len(labels):,} nodes{'' if top or left else ', unlabelled'}",
+        "layout=, header=",
     )
     return Listing(
         table,
@@ -168,13 +170,19 @@ def _filled_in(values: np.ndarray, blank: np.ndarray, table: Table, reading: Rea
             np.isnan(values[empty]).all() or (is_zero and reading.directed is False)
         ):
             values, blank = np.where(empty, values.T, values), np.where(empty, blank.T, blank)
-            reading.notes.append(f"{table.name}: one triangle is empty, so the other stands for both.")
+            reading.guess(f"{table.name}: one triangle is empty, so the other stands for both", "directed=")
             break
         if is_zero and reading.directed is None and np.count_nonzero(values[empty.T]) > _CHANCE_TRIANGLE:
             reading.warn(
                 f"{table.name}: all ties lie in one triangle. Pass directed=False to mirror it, or True."
             )
-    pairs = upper | upper.T
+    return with_blanks_settled(values, blank, upper | upper.T, table, reading)
+
+
+def with_blanks_settled(
+    values: np.ndarray, blank: np.ndarray, pairs: np.ndarray | slice, table: Table, reading: Reading
+) -> np.ndarray:
+    """A blank is missing, unless no cell of the `pairs` is zero."""
     if "" not in reading.signs and blank[pairs].any() and not (values[pairs] == 0).any():
         reading.warn(
             f"{table.name} has blank cells and no zeros, so a blank was read as no tie. "

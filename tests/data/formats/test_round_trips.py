@@ -7,6 +7,7 @@ import igraph
 import networkx as nx
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 import rdata
 from hypothesis import given
@@ -63,13 +64,6 @@ def as_workbook(panel, folder):
     return folder / "book.xlsx"
 
 
-def as_r_file(panel, folder):
-    rdata.write_rds(
-        folder / "ties.rds", panel.to_frame().astype({"source": object, "target": object, "sign": float})
-    )
-    return folder / "ties.rds"
-
-
 def as_igraphs(panel, _):
     return {
         w: igraph.Graph.from_networkx(g, vertex_attr_hashable="name") for w, g in panel.to_networkx().items()
@@ -85,7 +79,39 @@ def as_pajek(panel, folder):
     return files(graphs, folder, ".net", nx.write_pajek)
 
 
-TIE_LISTS = {"frame": lambda panel, _: panel.to_frame(), "csv": as_tie_file, "rds": as_r_file}
+def as_table(suffix, save):
+    def saved(panel, folder):
+        save(panel.to_frame().astype({"source": object, "target": object, "sign": float}), folder / suffix)
+        return folder / suffix
+
+    return saved
+
+
+def graph_files(suffix, save):
+    return lambda panel, folder: files(panel.to_networkx(), folder, suffix, save)
+
+
+def as_dynamic_gexf(panel, folder):
+    whole = nx.MultiDiGraph(mode="dynamic") if panel.directed else nx.MultiGraph(mode="dynamic")
+    for node, here in zip(panel.nodes, panel.present.T, strict=True):
+        whole.add_node(
+            node, spells=[(wave, wave) for wave, flag in zip(panel.waves, here, strict=True) if flag]
+        )
+    for wave, graph in panel.to_networkx().items():
+        for a, b, sign in graph.edges(data="sign"):
+            whole.add_edge(a, b, sign=float(sign), start=wave, end=wave)
+    nx.write_gexf(whole, folder / "all.gexf")
+    return folder / "all.gexf"
+
+
+TIE_LISTS = {
+    "frame": lambda panel, _: panel.to_frame(),
+    "csv": as_tie_file,
+    "rds": as_table("ties.rds", lambda frame, path: rdata.write_rds(path, frame)),
+    "stata": as_table("ties.dta", lambda frame, path: frame.to_stata(path, version=118, write_index=False)),
+    "spss": as_table("ties.sav", lambda frame, path: pyreadstat.write_sav(frame, str(path))),
+    "parquet": as_table("ties.parquet", pd.DataFrame.to_parquet),
+}
 WITH_NODES = {
     "matrix frames": lambda panel, _: shuffled_matrices(panel),
     "matrix files": lambda panel, folder: files(
@@ -94,7 +120,10 @@ WITH_NODES = {
     "workbook": as_workbook,
     "networkx": lambda panel, _: panel.to_networkx(),
     "igraph": as_igraphs,
-    "graphml": lambda panel, folder: files(panel.to_networkx(), folder, ".graphml", nx.write_graphml),
+    "graphml": graph_files(".graphml", nx.write_graphml),
+    "gml": graph_files(".gml", nx.write_gml),
+    "gexf": graph_files(".gexf", nx.write_gexf),
+    "dynamic gexf": as_dynamic_gexf,
     "pajek": as_pajek,
 }
 

@@ -29,7 +29,10 @@ def read(file: File) -> list[Table]:
     # Excel lets the first line name the separator.
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
     lines = ["" if declared and i == 0 else _uncommented(line) for i, line in enumerate(lines)]
-    separator = declared[1] if declared else _separator(lines)
+    separator = file.reading.separator or (declared[1] if declared else None)
+    if separator is None:
+        separator = _separator(lines)
+        file.reading.guess(f"{name}: cells are separated by {separator!r}", "separator=")
     try:
         numbered = [(number, row) for number, row in split_rows(lines, separator) if row]
     except csv.Error as error:

@@ -80,7 +80,6 @@ def test_triangle_of_zeros_is_mirrored_on_request(write):
         ("*Vertices 2\n*Arcs\n1 3 1", {}, "row 3.*vertex"),
         ("*Vertices 2\n*Arcs :1\n1 2 1\n*Arcs :2\n1 2 1", {}, "several"),
         ("*Vertices 1000000\n", {}, "GB of memory"),
-        ("% bip signed\n1 1 1", {}, "two-mode"),
     ],
 )
 def test_bad_files(write, content, options, message):

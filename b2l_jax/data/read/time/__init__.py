@@ -1,0 +1,1 @@
+"""From times to waves: dates, the order of labels, and cutting events and spells."""

@@ -1,0 +1,103 @@
+"""Cut spells into waves. A tie or a node is in every wave that one of its spells overlaps."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from b2l_jax.data.codes import check_cells
+from b2l_jax.data.labels import text
+from b2l_jax.data.read.columns import MAX_DISTINCT_TIMES
+from b2l_jax.data.read.records import Reading
+from b2l_jax.data.read.time.dates import instants_of
+from b2l_jax.data.read.time.periods import Cuts, by_length, cuts_of
+from b2l_jax.data.read.values import MISSING
+from b2l_jax.errors import DataError
+
+_OPEN = {*MISSING, "*", "inf", "-inf", "infinity", "-infinity"}
+
+
+class Spell(NamedTuple):
+    """A stretch of time, as written. A blank leaves that side open. One of no length is an event."""
+
+    onset: str = ""
+    end: str = ""
+    is_closed: bool = False  # Whether the end belongs to it.
+
+
+ALWAYS = Spell()
+
+
+class Slices(NamedTuple):
+    labels: list[str]
+    waves: dict[Spell, range]  # Those that each spell overlaps.
+    rank: dict[str, int]  # Of each time.
+
+
+def cut_spells(spells: Iterable[Spell], name: str, reading: Reading, at_each_time: bool = False) -> Slices:
+    """`at_each_time` begins a wave at each time, unless `period=` or `breaks=` is given."""
+    spells = list(spells)
+    distinct = dict.fromkeys(spells)
+    times = list(
+        {time: None for spell in distinct for time in spell[:2] if str(time).casefold() not in _OPEN}
+    )
+    if not times:
+        raise DataError(f"{name} has spells, but none has a start or an end. Fill them in.")
+    written = [str(time) for time in times]
+    if reading.period is not None or reading.breaks is not None:
+        cuts = cuts_of(written, reading, lambda _: name)
+    else:
+        cuts = _own_cuts(written, list(distinct), at_each_time, name, reading)
+    instant = dict(zip(written, cuts.instants, strict=True))
+    at, before = (
+        dict(zip(written, (np.searchsorted(cuts.edges, cuts.instants, side) - 1).tolist(), strict=True))
+        for side in ("right", "left")
+    )
+
+    bounds = {}
+    for spell in distinct:
+        onset, end = instant.get(spell.onset), instant.get(spell.end)
+        if onset is not None and end is not None and end < onset:
+            raise DataError(
+                f"{name}: the spell from {spell.onset} ends at {spell.end}, before it. Correct it."
+            )
+        bounds[spell] = (
+            at.get(spell.onset, 0),
+            (at if spell.is_closed or onset == end else before).get(spell.end),
+        )
+    # A wave that would begin just as the last spell ends was not observed.
+    reached = 1 + max(first if last is None else last for first, last in bounds.values())
+    labels = cuts.labels[: max(reached, 1)] if reading.breaks is None else cuts.labels
+    waves = {
+        spell: range(max(first, 0), len(labels) if last is None else min(last + 1, len(labels)))
+        for spell, (first, last) in bounds.items()
+    }
+    check_cells(name, sum(len(waves[spell]) for spell in spells))
+    if outside := sum(not waves[spell] for spell in spells):
+        reading.warn(f"{name}: dropped {outside:,} spell(s) that lie outside all waves. breaks= sets those.")
+    return Slices(
+        labels, waves, dict(zip(written, np.argsort(np.argsort(cuts.instants)).tolist(), strict=True))
+    )
+
+
+def _own_cuts(times: list[str], spells: list[Spell], at_each_time: bool, name: str, reading: Reading) -> Cuts:
+    """A wave for each time if all spells are events, or else for each step of a clock of whole numbers."""
+    instants = np.array(instants_of(times, False, reading, lambda _: name))
+    distinct = np.unique(instants)
+    is_dated = isinstance(instants[0], datetime)
+    if at_each_time or all(spell.onset == spell.end for spell in spells):
+        if len(distinct) <= MAX_DISTINCT_TIMES:
+            reading.guess(f"{name}: a wave for each of its {len(distinct)} time(s)", "period=, breaks=")
+            edges = np.append(distinct, np.array([datetime.max if is_dated else np.inf]))
+            return Cuts(list(map(text, distinct)), edges, instants)
+    elif not is_dated and all(value.is_integer() for value in distinct):
+        is_counted = any(spell.is_closed for spell in spells)
+        step = 1 if is_counted else max(int(np.gcd.reduce(np.diff(distinct).astype(np.int64))), 1)
+        if distinct[-1] - distinct[0] <= MAX_DISTINCT_TIMES * step:
+            reading.guess(f"{name}: cut the spells into waves of length {step}", "period=, breaks=")
+            return by_length(instants, step)
+    raise DataError(
+        f"{name} has spells from {text(distinct[0])} to {text(distinct[-1])}. Cut them into waves with "
+        f"period= (such as {'year' if is_dated else 10!r}) or breaks=."
+    )
