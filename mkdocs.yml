@@ -24,6 +24,7 @@ plugins:
 nav:
   - Getting started: index.md
   - Your data: data.md
+  - Formats: formats.md
   - The model: model.md
   - Terms: terms.md
   - Choosing a method: methods.md

@@ -88,7 +88,7 @@ class Store:
                 f"store={str(self.folder)!r} holds a different study: it differs in {' > '.join(where)}. "
                 "Repeat the original call, or give a new folder."
             )
-        if stored["settings"] != description["settings"]:  # Only a prior's structure can be lacking.
+        if json.dumps(stored).count(STRUCTURE) < json.dumps(description).count(STRUCTURE):
             warnings.warn(
                 f"The study in {self.folder} does not record what its prior is made of, only its outer class "
                 "and its numbers. If you have changed a distribution inside it, give a new folder.",
@@ -117,9 +117,10 @@ def _difference(old: Any, new: Any) -> list[str] | None:
     """The keys that lead to the first place where two descriptions differ."""
     if not (isinstance(old, dict) and isinstance(new, dict)):
         return None if old == new else []
+    if isinstance(old.get("numbers"), list) and "numbers" in new:  # A prior, whose numbers come in any order.
+        old, new = (own | {"numbers": sorted(map(str, own["numbers"]))} for own in (old, new))
+        old = {STRUCTURE: new[STRUCTURE]} | old
     for key in new | old:
-        if key == STRUCTURE and key not in old and "numbers" in old:
-            continue
         if key not in old or key not in new:
             return [key]
         if (deeper := _difference(old[key], new[key])) is not None:
@@ -197,21 +198,19 @@ def _prior(prior: Any) -> Any:
 
 
 def _structure(part: Any) -> Any:
-    """The classes and settings at every depth of a prior, without addresses, which differ between runs."""
-    if hasattr(part, "node_data"):  # The definition of a pytree.
-        if (node := part.node_data()) is None:
-            return "number"
-        return [node[0].__qualname__, _structure(node[1]), *map(_structure, part.children())]
+    """The classes, settings and numbers at every depth of a prior, alike in every process."""
     if isinstance(part, Mapping):
         return {str(key): _structure(value) for key, value in part.items()}
     if isinstance(part, tuple | list):
         return list(map(_structure, part))
     if part is None or isinstance(part, str | Number | np.ndarray | jax.Array):
         return str(np.asarray(part).tolist())
-    tree = jax.tree.structure(part)
-    if tree.node_data() is None:
-        return getattr(part, "__qualname__", type(part).__qualname__)
-    return [_structure(tree), *map(_structure, jax.tree.leaves(part))]
+    kind = getattr(part, "__qualname__", type(part).__qualname__)
+    # By name, as NumPyro flattens a distribution in the order of a set, which differs between processes.
+    if hasattr(part, "gather_pytree_data_fields"):
+        names = {*part.gather_pytree_data_fields(), *part.gather_pytree_aux_fields()} - {"_validate_args"}
+        return [kind, _structure({name: vars(part).get(name) for name in sorted(names)})]
+    return [kind, _structure(part.tree_flatten())] if hasattr(part, "tree_flatten") else kind
 
 
 def _panel_digest(panel: Panel) -> str:

@@ -54,6 +54,7 @@ def test_a_whole_row_shows_a_code_next_to_the_scale(write):
 def test_codes_in_a_tie_list_warn(write):
     with pytest.warns(DataWarning, match=r"signs=\{99: None\}"):
         read_panel(write("a,b,1\na,c,-1\nb,c,99"))
+    assert ties_of(read_panel(write("a,b,4\na,c,-2\nb,c,10"))) == {"ties": "a>b+ a>c- b>c+"}
 
 
 @pytest.mark.parametrize(
@@ -68,6 +69,20 @@ def test_wide(write, header, waves):
         (waves[0], "a>b+ b>c?"),
         (waves[1], "b>c-"),
     ]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("source,target,w1,w2,w3\na,b,1,#REF!,1\nb,c,1,0,1", {"layout": "wide"}, "row 2: '#REF!'"),
+        (",x,y\na,1,0\nb,#REF!,1", {"two_mode": True}, "row 3: '#REF!'"),
+        (",x,y\na,1,0\nb,1,1\nTotal,2,1", {"two_mode": True}, "'Total' would become a node"),
+        ("from,to,onset,terminus\na,b,1,2\nb,c,#REF!,3", {}, "row 3: '#REF!'"),
+    ],
+)
+def test_a_slip_is_named(write, content, options, message):
+    with pytest.raises(DataError, match=message):
+        read_panel(write(content), **options)
 
 
 def test_nominations(write):

@@ -133,13 +133,17 @@ def shifted(base):
     return TransformedDistribution(base(0.0, 1.0), transforms.AffineTransform(0.0, 2.0))
 
 
-def test_a_change_deep_in_a_prior_is_another_study(tmp_path):
+def test_a_change_deep_in_a_prior_is_another_study(tmp_path, monkeypatch):
     def open_store(prior):
         given = {"model": EDGES, "panel": first_wave, "coef": COEF, "prior": {"edges": prior}, "steps": 1}
         storage.Store(tmp_path, make_plan(given, None, MLE, 1, 0))
 
     open_store(shifted(Normal))
-    open_store(shifted(Normal))
+    # As in another process, where NumPyro's fields come in another order.
+    fields = Normal.gather_pytree_data_fields()
+    with monkeypatch.context() as patch:
+        patch.setattr(Normal, "gather_pytree_data_fields", classmethod(lambda _: fields[::-1]))
+        open_store(shifted(Normal))
     with pytest.raises(b2l.ModelError, match="prior > edges > structure"):
         open_store(shifted(Cauchy))
 

@@ -148,7 +148,13 @@ class _Attributes:
     def add_found(self, tables: Sequence[Table], span: np.ndarray, known: set[str]) -> None:
         """Add tables that came with the ties. They need not be about the nodes."""
         for table in tables:
-            if found := node_tables.node_table(table, known, False, self.reading):
+            heads = [cell.casefold() in known for cell in table.cells[0]]
+            if not table.roles and sum(heads) > max(len(heads) / 2, MIN_NODES):
+                self.reading.warn(
+                    f"Left out {table.name}: its columns are named after nodes, but it was not taken for a "
+                    "matrix. If it is a wave, give it one row and one column for each node, and no others."
+                )
+            elif found := node_tables.node_table(table, known, False, self.reading):
                 self._add(found, span)
             else:
                 self.reading.warn(

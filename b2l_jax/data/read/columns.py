@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -12,11 +11,8 @@ from b2l_jax.data.read.values import is_number, weight
 from b2l_jax.errors import DataError, choices
 
 MAX_DISTINCT_TIMES = 50  # With more, a column holds the times of events rather than waves.
+TOTALS = ("total", "totals", "sum")  # What a last row is called that adds the others up.
 
-_TOP_ROWS = 50  # The lower half of these is past any title, and shows the usual width of a row.
-_LONGEST_TITLE = 20  # In rows. Further down, "from" and "to" are more likely data than a header.
-_MATRIX_WIDTH = 50  # A row this wide lists nodes, and some of them may be called "u" or "to".
-_TITLE_PHRASE_WIDTH = 6  # Commas cut a title into fewer cells than this.
 _ROWS_SAMPLED = 200  # Enough to tell a column of weights, without reading a long file twice.
 _CELLS_QUOTED = 8  # Of a row, in a message.
 # The two ends of ties draw on the same labels. They must share this many times more than any other pair.
@@ -78,71 +74,6 @@ def find(role: str, table: Table, reading: Reading) -> int | None:
 def is_row_names(heading: str) -> bool:
     """Whether this is what R or pandas calls a column of row names."""
     return heading in ("", "Unnamed: 0", "...1")
-
-
-def take_rows(table: Table, kept: slice | np.ndarray) -> Table:
-    """Some rows of a table, without the columns that this leaves blank."""
-    cells = table.cells[kept]
-    filled = (cells != "").any(axis=0) | bool(table.roles)
-    return replace(table, cells=cells[:, filled], rows=table.rows[kept])
-
-
-def without_title(table: Table, reading: Reading) -> Table:
-    """Drop the lines above the header, and the header's repeats in files that were joined."""
-    if not table.cells.size and table.nodes is None:
-        raise DataError(f"{table.name} is empty.")
-    if table.header is not None:
-        return table
-    top = table.cells[:_TOP_ROWS]
-    if reading.skip_rows is not None:
-        table = take_rows(table, table.rows > reading.skip_rows)
-        if not table.cells.size:
-            raise DataError(f"{table.name} has nothing below row {reading.skip_rows}. Lower skip_rows=.")
-        top, start = table.cells, 0
-    elif start := _first_row(top):
-        reading.guess(f"{table.name}: skipped the title above row {table.rows[start]}", "skip_rows=")
-    kept = np.arange(len(table.cells)) >= start
-    if not any(map(is_number, top[start])) and names_ends(top[start]):
-        kept[start + 1 :] = (table.cells[start + 1 :] != top[start]).any(axis=1)
-    return take_rows(table, kept)
-
-
-def _first_row(top: Grid) -> int:
-    """The row that names the ends of ties, else the first that does not look like a title."""
-    for i, row in enumerate(top[:_LONGEST_TITLE]):
-        if len(row) < _MATRIX_WIDTH and names_ends(row):
-            return i
-    filled = (top != "").sum(axis=1)
-    usual = np.median(filled[len(top) // 2 :])
-
-    def is_title(i: int) -> bool:
-        first = np.argmax(top[i] != "")
-        opening = top[i, first]
-        is_corner_blank = first > 0 and top[i, -1] != ""
-        is_alone = filled[i] == 1 and usual > 1
-        # One cell fewer is no sign of a title: a matrix's header has a blank corner.
-        is_short = usual > 2 and filled[i] < usual - 1
-        # A title with a comma in it has several cells.
-        is_phrase = (
-            filled[i] < usual <= filled[i + 1 :].min(initial=usual)
-            and " " in opening
-            and opening not in top[i + 1 :]
-            and top.shape[1] < _TITLE_PHRASE_WIDTH
-        )
-        return bool((is_alone or is_short or is_phrase) and not is_corner_blank and not is_number(opening))
-
-    return next((i for i in range(len(top)) if not is_title(i)), 0)
-
-
-def without_footer(table: Table, reading: Reading) -> Table:
-    """Drop the last lines if they hold one cell each, as a note on the source does."""
-    wide = np.flatnonzero((table.cells != "").sum(axis=1) > 1)
-    end = wide.max(initial=-1) + 1
-    # The last row of a triangular matrix holds only its label, which the header has too.
-    if table.header is not None or not end or set(table.cells[end:].flat) <= {"", *table.cells[0]}:
-        return table
-    reading.warn(f"{table.where(end)}: skipped {''.join(table.cells[end])!r} and any lines below it.")
-    return take_rows(table, slice(end))
 
 
 def given(role: str, header: Column, table: Table, reading: Reading) -> int | None:

@@ -7,7 +7,8 @@ from b2l_jax.data.labels import some
 from b2l_jax.data.read import columns
 from b2l_jax.data.read.formats import sources_of, tables_of
 from b2l_jax.data.read.layouts import dislikes, listings_of, modes, nominations, survey
-from b2l_jax.data.read.layouts.matrices import is_matrix
+from b2l_jax.data.read.layouts.matrices import is_matrix, with_labels_first
+from b2l_jax.data.read.layouts.titles import without_footer, without_title
 from b2l_jax.data.read.records import Listing, Reading, Table
 from b2l_jax.errors import DataError, choices
 
@@ -36,7 +37,8 @@ def read_listings(data: object, reading: Reading, size_matters: bool) -> tuple[l
     listings, others = [], []
     sources = sources_of(data)
     for title, source in sources:
-        tables = [columns.without_title(table, reading) for table in tables_of(source, title, reading)]
+        tables = [without_title(table, reading) for table in tables_of(source, title, reading)]
+        tables = list(map(with_labels_first, tables))
         found = [table for table in tables if holds_network(table, reading)]
         rest = [table for table in tables if not any(table is other for other in found)]
         if reading.sheets is not None:
@@ -51,7 +53,7 @@ def read_listings(data: object, reading: Reading, size_matters: bool) -> tuple[l
         for table in found:
             if len(found) == 1 and (len(sources) > 1 or isinstance(data, dict)):
                 table = replace(table, title=title)
-            listings += listings_of(columns.without_footer(table, reading), reading, size_matters)
+            listings += listings_of(without_footer(table, reading), reading, size_matters)
     if not listings:
         raise DataError("There is nothing to read: the list of files is empty.")
     return listings, others

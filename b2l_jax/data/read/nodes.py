@@ -13,6 +13,7 @@ from b2l_jax.data.arrays import has_labels, is_frame
 from b2l_jax.data.labels import natural, some, text
 from b2l_jax.data.read import columns
 from b2l_jax.data.read.formats import tables_of
+from b2l_jax.data.read.layouts.titles import without_title
 from b2l_jax.data.read.listings import holds_network
 from b2l_jax.data.read.records import Column, Listing, Reading, Table, each_distinct
 from b2l_jax.data.read.time.waves import wave_names
@@ -63,7 +64,7 @@ def read_table(source: Any, what: str, known: set[str], reading: Reading) -> Tab
     elif not isinstance(source, str | os.PathLike):
         raise DataError(f"{what}= takes one path or one DataFrame, not a {type(source).__name__}.")
     reading = replace(reading, skip_rows=None, sheets=None)  # These describe the ties' files.
-    tables = [columns.without_title(table, reading) for table in tables_of(source, what, reading)]
+    tables = [without_title(table, reading) for table in tables_of(source, what, reading)]
     tables = [table for table in tables if len(tables) == 1 or not holds_network(table, reading)]
     if len(tables) != 1:
         raise DataError(f"{source} has {len(tables)} tables for {what}=. Pass the right one as a DataFrame.")
@@ -172,7 +173,7 @@ def _is_footer(row: Column, node: int) -> bool:
     is_note = len(filled) == 1 < len(row) and (
         not row[node] or ":" in filled[0] or filled[0].count(" ") >= _LONGEST_LABEL
     )
-    return is_note or columns.simple(filled[0]) in ("total", "totals", "sum")
+    return is_note or columns.simple(filled[0]) in columns.TOTALS
 
 
 def _check_labels(nodes: list[str], reading: Reading) -> None:

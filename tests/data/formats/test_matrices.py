@@ -20,6 +20,7 @@ EXPECTED = Panel.from_arrays(Y, NODES, ["w"])
         ",A b,c,d\nA b,0,1,-1\nc,1,0,0\nd,-1,0,0",
         "Who likes whom\nname,d,A b,c\nc,0,1,-\nd,-,-1,0\nA b,-1,-,1",
         "A b,c,d\n0,1,-1\n1,0,0\n-1,0,0",
+        "d,c,A b,\n-1,1,0,A b\n0,0,1,c\n0,0,-1,d",
         "A b,0,1,-1\nc,1,0,0\nd,-1,0,0",
         '"A b" "c" "d"\n"A b" NA 1 -1\n"c" 1 NA 0\n"d" -1 0 NA',
         ",A.b,c,d\nA b,0,1,-1\nc,1,0,0\nd,-1,0,0",
@@ -75,6 +76,8 @@ def test_triangle_of_zeros_is_mirrored_on_request(write):
         ("0,1,0,0,1,0,1\n" * 9, {}, "not a square matrix"),
         (",a,b,c\na,0,1,1\nb,1,0,1\nx,1,1,0", {}, "row 4: 'x' labels a row but no column"),
         (",a,b,c\na,0,1,1\nb,1,0,x\nc,1,1,0", {}, "row 3: 'x' is not a sign"),
+        (",a,b,Total\na,0,1,1\nb,1,0,1\nTotal,1,1,2", {}, "'Total' would become a node"),
+        (",a,b,c,note\na,0,1,1,x\nb,1,0,1,x\nc,1,1,0,x", {}, "not a square matrix"),
         ("a,a,c\n0,1,1\n1,0,1\n1,1,0", {}, "twice"),
         ("a,b\n0,1\n-1,0", {"directed": False}, "to_undirected"),
         ("*Vertices 2\n*Arcs\n1 3 1", {}, "row 3.*vertex"),
@@ -112,6 +115,14 @@ def test_workbook_with_a_node_sheet(tmp_path):
     expected = Panel.from_arrays([Y, -Y], NODES, ["w", "x"], {"age": [1, 2, 3]})
     assert read_panel(path) == read_panel(path, nodes=path) == expected
     assert read_panel(path, sheets=["x"]) == expected[1]
+
+
+def test_a_damaged_matrix_does_not_pass_for_a_node_sheet(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
+        pd.DataFrame(Y, NODES, NODES).to_excel(book, sheet_name="w")
+        pd.DataFrame([*Y, Y.sum(0)], [*NODES, "all"], NODES).to_excel(book, sheet_name="x")
+    with pytest.warns(DataWarning, match="Left out.*'x'.*named after nodes"):
+        assert read_panel(path) == EXPECTED
 
 
 def test_r_matrices_and_arrays(tmp_path):

@@ -1,6 +1,8 @@
 """Tell an adjacency matrix from a tie list, and list its dyads."""
 
 import re
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,6 +47,23 @@ def _is_numbered(cells: Grid) -> bool:
     if all(map(is_number, top)):
         return are_ids(top)
     return "" not in top and set(top) == set(cells[1:, 0])
+
+
+def with_labels_first(table: Table) -> Table:
+    """A matrix whose column of labels, under a blank heading, stands elsewhere than at the left."""
+    heads = list(table.cells[0]) if len(table.cells) else []
+    if table.roles or heads.count("") != 1 or len(heads) != len(table.cells):
+        return table
+    at = heads.index("")
+    if set(table.cells[:, at]) != set(heads) or all(map(is_number, table.cells[1:, at])):
+        return table
+    return replace(table, cells=table.cells[:, [at, *(i for i in range(len(heads)) if i != at)]])
+
+
+def refuse_totals(labels: Iterable[str], table: Table) -> None:
+    """`labels` are those of the last row and column."""
+    for label in (label for label in labels if columns.simple(label) in columns.TOTALS):
+        raise DataError(f"{table.name}: {label!r} would become a node. Remove the totals, or rename it.")
 
 
 def is_matrix(table: Table, reading: Reading) -> bool:
@@ -119,7 +138,8 @@ def _column_order(rows: Column, heads: Column, table: Table) -> list[int]:
 def read_matrix(table: Table, reading: Reading, size_matters: bool) -> Listing:
     """The ties and missing dyads of a matrix. A node whose row and column are all missing is absent."""
     margins = _margins(table, reading)
-    if margins is None:
+    # A blank corner belongs to a matrix with labels on both sides.
+    if margins is None or (sum(margins) == 1 and table.cells[0, 0] == ""):
         raise DataError(
             f"{table.name} is not a square matrix: it has {len(table.cells)} rows and {table.cells.shape[1]} "
             "columns, with any labels. Keep a row and a column for each node and no others, "
@@ -134,6 +154,7 @@ def read_matrix(table: Table, reading: Reading, size_matters: bool) -> Listing:
     labels = rows if left else heads if top else np.arange(len(block)).astype(str).astype(object)
     if "" in index_of(labels, table.name):
         raise DataError(f"{table.name}: a node of the matrix has no label. Fill it in.")
+    refuse_totals(labels[-1:], table)
     values = weights(
         _without_diagonal_marks(block), table, reading, lambda row: table.where(top + row), size_matters
     )

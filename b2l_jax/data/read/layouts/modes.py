@@ -8,7 +8,7 @@ import numpy as np
 from b2l_jax.data.constraints import Mode
 from b2l_jax.data.labels import index_of, some
 from b2l_jax.data.read import columns
-from b2l_jax.data.read.layouts.matrices import are_ids, with_blanks_settled
+from b2l_jax.data.read.layouts.matrices import are_ids, refuse_totals, with_blanks_settled
 from b2l_jax.data.read.records import Listing, Reading, Table, each_distinct, in_mode
 from b2l_jax.data.read.values import is_number, weight, weights
 from b2l_jax.errors import DataError
@@ -24,10 +24,13 @@ def is_matrix(table: Table, layout: str | None, reading: Reading) -> bool:
         return False
     if reading.two_mode and layout == "matrix":
         return True
-    values = {weight(cell, reading) for cell in cells[1:_CORNER, 1:_CORNER].flat}
+    values = [weight(cell, reading) for cell in cells[1:_CORNER, 1:_CORNER].flat]
     are_signs = all(value is not None and (abs(value) in (0, 1) or np.isnan(value)) for value in values)
     if reading.two_mode:
-        return are_signs or (cells[0, 0] == "" and None not in values)
+        # A list's second column holds labels. A slip in a matrix must get the error that names it.
+        has_weights = any(weight(cell, reading) is not None for cell in cells[1:_CORNER, 1:2].flat)
+        is_list = columns.named(cells[0], "sign") is not None
+        return not is_list and (are_signs or (cells[0, 0] == "" and has_weights))
     # Unasked, it must be plain: labels on both sides that have nothing in common, and no square.
     rows, heads = list(cells[1:, 0]), list(cells[0, 1:])
     labels = {columns.simple(label) for label in rows + heads}
@@ -52,6 +55,7 @@ def read_matrix(table: Table, reading: Reading, size_matters: bool) -> Listing:
     heads = cells[0, left:] if top else np.arange(block.shape[1]).astype(str).astype(object)
     if not block.size or any("" in index_of(side, table.name) for side in (rows, heads)):
         raise DataError(f"{table.name}: a row or column of the matrix has no label or no cells. Fill it in.")
+    refuse_totals([rows[-1], heads[-1]], table)
     values = weights(block, table, reading, lambda row: table.where(top + row), size_matters)
     values = with_blanks_settled(values, block == "", slice(None), table, reading)
     i, j = np.nonzero(values != 0)

@@ -42,7 +42,11 @@ def read(table: Table, reading: Reading, size_matters: bool) -> list[Listing]:
         _tell_of_end(header[end], is_closed, table, reading)
 
     spells = [Spell(first, final, is_closed) for first, final in table.cells[start:, [onset, end]]]
-    slices = cut_spells(spells, table.name, reading)
+
+    def where(time: str) -> str:
+        return table.where(start + next(row for row, spell in enumerate(spells) if time in spell))
+
+    slices = cut_spells(spells, table.name, reading, where=where)
     rows: list[list[int]] = [[] for _ in slices.labels]
     # In order of onset, so that repeats="last" takes the latest.
     for row in sorted(range(len(spells)), key=lambda row: slices.rank.get(spells[row].onset, -1)):

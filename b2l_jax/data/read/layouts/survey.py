@@ -57,12 +57,14 @@ def _codes_in(listing: Listing, reading: Reading) -> list[int]:
     # A scale may run to both sides, as from -10 to 10. A code has no opposite.
     suspects = [int(value) for value in values if abs(value) in _CODES and -value not in values]
     has_scale = any(0 < value not in beyond for value in values)
+    if not (listing.is_matrix or listing.sides) and set(sizes) - beyond != {1}:
+        beyond = {size for size in beyond if size > max(_STRUCTURAL)}  # A short list of ratings has gaps too.
     codes = [
         code
         for code in suspects
         if (abs(code) in beyond and has_scale) or _fills_rows(listing, is_dyad & (listing.weight == code))
     ]
-    if set(codes) <= _MINOR_CODES:
+    if set(map(abs, codes)) <= _MINOR_CODES:
         return []
     if _NO_RESPONDENT in codes and values[values < _NO_RESPONDENT].max(initial=0) == _NO_ANSWER:
         codes = sorted({*codes, _NO_ANSWER})

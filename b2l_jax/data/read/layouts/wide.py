@@ -21,6 +21,8 @@ def refuse_unasked(table: Table, reading: Reading) -> None:
         or "sign" in reading.columns
     ):
         return
+    if "wave" in reading.columns or columns.named(header, "wave") is not None:
+        return
     ends = [columns.named(header, role) for role in ("source", "target")]
     if numbered := _numbered(table, [i for i in range(len(header)) if i not in ends], reading):
         raise DataError(
@@ -34,7 +36,8 @@ def _numbered(table: Table, among: list[int], reading: Reading) -> list[int]:
     groups = defaultdict(list)
     for i in among:
         name = table.cells[0, i]
-        if re.search(r"\d", name) and all(
+        # One weight is enough: a slip in a column must be an error, and not drop its wave.
+        if re.search(r"\d", name) and any(
             weight(cell, reading) is not None for cell in set(table.cells[1:, i])
         ):
             groups[re.sub(r"\d+", "0", name.casefold())].append(i)

@@ -10,7 +10,7 @@ from b2l_jax.data.codes import check_cells
 from b2l_jax.data.labels import text
 from b2l_jax.data.read.columns import MAX_DISTINCT_TIMES
 from b2l_jax.data.read.records import Reading
-from b2l_jax.data.read.time.dates import instants_of
+from b2l_jax.data.read.time.dates import Where, instants_of
 from b2l_jax.data.read.time.periods import Cuts, by_length, cuts_of
 from b2l_jax.data.read.values import MISSING
 from b2l_jax.errors import DataError
@@ -35,7 +35,13 @@ class Slices(NamedTuple):
     rank: dict[str, int]  # Of each time.
 
 
-def cut_spells(spells: Iterable[Spell], name: str, reading: Reading, at_each_time: bool = False) -> Slices:
+def cut_spells(
+    spells: Iterable[Spell],
+    name: str,
+    reading: Reading,
+    at_each_time: bool = False,
+    where: Where | None = None,
+) -> Slices:
     """`at_each_time` begins a wave at each time, unless `period=` or `breaks=` is given."""
     spells = list(spells)
     distinct = dict.fromkeys(spells)
@@ -44,11 +50,11 @@ def cut_spells(spells: Iterable[Spell], name: str, reading: Reading, at_each_tim
     )
     if not times:
         raise DataError(f"{name} has spells, but none has a start or an end. Fill them in.")
-    written = [str(time) for time in times]
+    written, where = [str(time) for time in times], where or (lambda _: name)
     if reading.period is not None or reading.breaks is not None:
-        cuts = cuts_of(written, reading, lambda _: name)
+        cuts = cuts_of(written, reading, where)
     else:
-        cuts = _own_cuts(written, list(distinct), at_each_time, name, reading)
+        cuts = _own_cuts(written, list(distinct), at_each_time, name, reading, where)
     instant = dict(zip(written, cuts.instants, strict=True))
     at, before = (
         dict(zip(written, (np.searchsorted(cuts.edges, cuts.instants, side) - 1).tolist(), strict=True))
@@ -81,9 +87,11 @@ def cut_spells(spells: Iterable[Spell], name: str, reading: Reading, at_each_tim
     )
 
 
-def _own_cuts(times: list[str], spells: list[Spell], at_each_time: bool, name: str, reading: Reading) -> Cuts:
+def _own_cuts(
+    times: list[str], spells: list[Spell], at_each_time: bool, name: str, reading: Reading, where: Where
+) -> Cuts:
     """A wave for each time if all spells are events, or else for each step of a clock of whole numbers."""
-    instants = np.array(instants_of(times, False, reading, lambda _: name))
+    instants = np.array(instants_of(times, False, reading, where))
     distinct = np.unique(instants)
     is_dated = isinstance(instants[0], datetime)
     if at_each_time or all(spell.onset == spell.end for spell in spells):
