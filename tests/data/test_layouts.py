@@ -99,6 +99,11 @@ def test_nominations(write):
     )
 
 
+def test_a_last_respondent_who_names_nobody_is_no_footer(write):
+    panel = read_panel(write("id,friend1,enemy1\na,b,c\nb,a,\nc,,\n"), layout="nominations")
+    assert ties_of(panel) == {"ties": "a>b+ a>c- b>a+"}
+
+
 def test_a_nominee_without_a_row_gave_no_answers(write):
     path = write("id,advice1,advice2\n1,2,3\n2,99,99\n")
     with pytest.raises(DataError, match="signs="):

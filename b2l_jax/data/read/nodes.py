@@ -13,14 +13,13 @@ from b2l_jax.data.arrays import has_labels, is_frame
 from b2l_jax.data.labels import natural, some, text
 from b2l_jax.data.read import columns
 from b2l_jax.data.read.formats import tables_of
-from b2l_jax.data.read.layouts.titles import without_title
+from b2l_jax.data.read.layouts.titles import is_note, without_title
 from b2l_jax.data.read.listings import holds_network
 from b2l_jax.data.read.records import Column, Listing, Reading, Table, each_distinct
 from b2l_jax.data.read.time.waves import wave_names
 from b2l_jax.data.read.values import MISSING, attribute_values, spellings
 from b2l_jax.errors import DataError
 
-_LONGEST_LABEL = 4  # In words. A longer cell, alone in the last row, is a note.
 # Where at most this share of the labels are not numbers, "NA" is more likely a gap than a name.
 _STRAY_LABEL_SHARE = 0.2
 
@@ -170,10 +169,8 @@ def _wave_column(header: Column, among: list[int], reading: Reading) -> int | No
 def _is_footer(row: Column, node: int) -> bool:
     """Whether a last row is a total, or a note such as "Source: ..."."""
     filled = [cell for cell in row if cell]
-    is_note = len(filled) == 1 < len(row) and (
-        not row[node] or ":" in filled[0] or filled[0].count(" ") >= _LONGEST_LABEL
-    )
-    return is_note or columns.simple(filled[0]) in columns.TOTALS
+    is_remark = len(filled) == 1 < len(row) and (not row[node] or is_note(filled[0]))
+    return is_remark or columns.simple(filled[0]) in columns.TOTALS
 
 
 def _check_labels(nodes: list[str], reading: Reading) -> None:

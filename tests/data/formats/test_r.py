@@ -54,21 +54,24 @@ def test_spells_of_edges_and_vertices():
     ("name", "options"), [("berlin", {}), ("idate", {}), ("unzoned", {"timezone": "Europe/Berlin"})]
 )
 def test_new_years_day_stays_in_its_year(name, options):
-    assert ties_of(read_panel(R / f"{name}.rds", period="year", **options)) == {2020: "a>b+", 2021: "b>c-"}
+    assert ties_of(read_panel(R / f"tables/{name}.rds", period="year", **options)) == {
+        2020: "a>b+",
+        2021: "b>c-",
+    }
 
 
 def test_times_without_a_zone_warn():
     with pytest.warns(DataWarning, match="timezone="):
-        assert read_panel(R / "unzoned.rds", period="year").waves == (2019, 2020)
+        assert read_panel(R / "tables/unzoned.rds", period="year").waves == (2019, 2020)
 
 
 def test_a_factor_orders_the_waves():
-    assert read_panel(R / "ordered.rds").waves == ("pre", "post")
+    assert read_panel(R / "tables/ordered.rds").waves == ("pre", "post")
 
 
 @pytest.mark.parametrize("name", ["counts", "named_counts"])
 def test_tables_of_counts(name):
-    assert ties_of(read_panel(R / f"{name}.rds")) == {name: "a>b+ b>c+ c>a+"}
+    assert ties_of(read_panel(R / f"tables/{name}.rds")) == {name: "a>b+ b>c+ c>a+"}
 
 
 @pytest.mark.parametrize("name", ["samplk.rda", "mesa.rds"])

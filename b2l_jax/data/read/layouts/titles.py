@@ -9,6 +9,7 @@ from b2l_jax.data.read.records import Grid, Reading, Table
 from b2l_jax.data.read.values import is_number
 from b2l_jax.errors import DataError
 
+_LONGEST_LABEL = 4  # In words. A longer cell, alone in the last row, is a note.
 _TOP_ROWS = 50  # The lower half of these is past any title, and shows the usual width of a row.
 _LONGEST_TITLE = 20  # In rows. Further down, "from" and "to" are more likely data than a header.
 _MATRIX_WIDTH = 50  # A row this wide lists nodes, and some of them may be called "u" or "to".
@@ -69,9 +70,17 @@ def _first_row(top: Grid) -> int:
     return next((i for i in range(len(top)) if not is_title(i)), 0)
 
 
+def is_note(cell: str) -> bool:
+    """Whether a cell that stands alone reads as a remark rather than a label."""
+    return ":" in cell or cell.count(" ") >= _LONGEST_LABEL
+
+
 def without_footer(table: Table, reading: Reading) -> Table:
     """Drop the last lines if they hold one cell each, as a note on the source does."""
-    wide = np.flatnonzero((table.cells != "").sum(axis=1) > 1)
+    is_data = (table.cells != "").sum(axis=1) > 1
+    if reading.layout == "nominations":  # Someone may name nobody.
+        is_data |= np.array([not is_note("".join(row)) for row in table.cells])
+    wide = np.flatnonzero(is_data)
     end = wide.max(initial=-1) + 1
     # The last row of a triangular matrix holds only its label, which the header has too.
     if table.header is not None or not end or set(table.cells[end:].flat) <= {"", *table.cells[0]}:
