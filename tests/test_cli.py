@@ -25,6 +25,14 @@ def test_fit_is_the_library_call(tmp_path, capsys):
     assert b2l.load(tmp_path / "out" / "fit.nc").summary().equals(wanted.summary())
 
 
+def test_fit_takes_a_formula_as_typed_in_r(tmp_path):
+    formula = "nets ~ Diss(~edges + nodematch('faction', levels = 2))"
+    assert (
+        main(["fit", *DATA, "--formula", formula, "--layer", "sign", "--quiet", "--out", str(tmp_path)]) == 0
+    )
+    assert b2l.load(tmp_path / "fit.nc").model == b2l.Model.from_r(formula, layer="sign")
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -34,6 +42,9 @@ def test_fit_is_the_library_call(tmp_path, capsys):
         ([*DATA, "--sign", "edges", "--out", DATA[0]], "exists"),
         ([*DATA, "--sign", "edges", "--key", "^X"], "does not match"),
         (DATA, "Give a formula"),
+        ([*DATA, "--formula", "net ~ edges", "--sign", "edges"], "Leave out --sign"),
+        ([*DATA, "--formula", "net ~ edges + degcor"], "The nearest is"),
+        ([*DATA, "--layer", "sign", "--sign", "edges"], "--layer goes with --formula"),
         (["absent.csv", "--sign", "edges"], "absent.csv"),
     ],
 )
@@ -50,5 +61,5 @@ def test_the_demo_recovers_the_true_coefficients(tmp_path, monkeypatch):
     )
     assert "truth" in done.stdout and "gwese_neg(0.5)" in done.stdout and "no findings" in done.stdout
     assert "left" in done.stderr and any((tmp_path / "cache").rglob("*.program"))
-    table = b2l.load(tmp_path / "b2l-demo" / "fit.nc")._table(b2l.demo.EXAMPLE_TRUTH)
+    table = b2l.load(tmp_path / "b2l-demo" / "fit.nc").summary(b2l.demo.EXAMPLE_TRUTH)
     assert (abs(table["mean"] - table.truth) < 3.5 * table.sd).all()  # 12 terms: a false alarm in 180

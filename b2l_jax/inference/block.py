@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,20 @@ from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.model.components import cut
 from b2l_jax.model.model import Model
 from b2l_jax.model.priors import Prior, resolve
+from b2l_jax.runtime import devices
+from b2l_jax.runtime.threads import cached_property
+from b2l_jax.sampling.barriers import choose_moves
 from b2l_jax.sampling.choice import as_sweeper, simulator_for
 from b2l_jax.sampling.layout import Shape
 from b2l_jax.sampling.pure.stack import Stack
 from b2l_jax.sampling.simulator import Simulator
+from b2l_jax.sampling.sparse.sampler import SparseSampler
 
 # The pseudo-likelihood is taken at an estimated decay's start, and so says nothing on it. The first guess
 # gives it this share of its value as an sd: over that range a geometric statistic is nearly linear in it.
 FIRST_DECAY_SPREAD = 0.1
+# Each walker pays for its own burn-in, so they are only as many as it takes to surround a posterior.
+LEAST_WALKERS, WALKERS_PER_TERM = 16, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +67,23 @@ class Block:
         return bool(self.prior.is_decay.any())
 
     @property
+    def is_walked(self) -> bool:
+        """Whether every chain costs its own time, where a sweep serves a whole batch at once."""
+        return bool(self.simulated) and all(
+            isinstance(each, SparseSampler) for each in self.simulated.values()
+        )
+
+    @property
+    def num_replicas(self) -> int:
+        """They run in two halves. With sweeps each half is one batch, as networks are traded within it."""
+        batches = 2 * devices.batch_width()
+        return (
+            min(max(LEAST_WALKERS, WALKERS_PER_TERM * self.prior.size), batches)
+            if self.is_walked
+            else batches
+        )
+
+    @property
     def work(self) -> int:
         return sum(sampler.work for sampler in self.simulated.values())
 
@@ -76,6 +98,14 @@ class Block:
         mean, cov = self.pseudo.laplace(start)
         scale = np.where(self.prior.is_decay, FIRST_DECAY_SPREAD * start / np.sqrt(np.diag(cov)), 1.0)
         return Normal(np.where(self.prior.is_decay, start, mean), cov * np.outer(scale, scale))
+
+    def choose_moves(
+        self, points: Float[np.ndarray, "row term"], rng: np.random.Generator, num_sweeps: int = 0
+    ) -> bool:
+        """Give each sampler the moves that it needs at these coefficients. True if any has gained one."""
+        own = self.split(self.prior.with_valid_decays(points))
+        gained = [choose_moves(each, own[name], rng, num_sweeps) for name, each in self.simulated.items()]
+        return any(gained)
 
     def split(
         self, values: Float[np.ndarray, "*shape term"]

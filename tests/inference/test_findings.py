@@ -30,12 +30,6 @@ def only(findings, code):
     return found
 
 
-def clustered(num_nodes, size, seed=0):
-    rng, group = np.random.default_rng(seed), np.arange(num_nodes) // size
-    y = np.triu(rng.random((num_nodes, num_nodes)) < np.where(group[:, None] == group, 0.6, 0.02), 1)
-    return b2l.Panel.from_arrays(1.0 * (y + y.T))
-
-
 def test_a_good_fit_has_no_findings():
     assert b2l.fit(EXAMPLE_MODEL, EXAMPLE, progress=False).findings == []
 
@@ -132,7 +126,7 @@ def test_no_separation_where_only_several_dyads_together_can_pass_the_data():
 @pytest.mark.parametrize(("terms", "num_nodes"), [("gwesp(5)", 120), ("triangle", 60)])
 def test_degenerate(terms, num_nodes):
     model = b2l.Model(interaction=f"edges + {terms}", dynamics="static")
-    fit = warned("degenerate", b2l.fit, model, clustered(num_nodes, 12), progress=False)
+    fit = warned("degenerate", b2l.fit, model, tiny.clustered(num_nodes, 12), progress=False)
     assert only(fit.findings, "degenerate").terms == (terms,)
     with pytest.raises(b2l.ModelError, match="degenerate"):
         b2l.log_evidence(fit)
@@ -184,3 +178,17 @@ def test_twelve_terms_from_a_cold_start():
     scores = observed - simulated["sign_persistence"].values[:, -1] - (draws + np.eye(12)[0]) / 25
     error = scores.std(0) * np.sqrt(1 / len(draws) + 0.05**2)
     np.testing.assert_array_less(abs(scores.mean(0)), tiny.Z * error)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["adjusted_pseudo", "variational"])
+def test_an_approximation_that_misses_says_so(method):
+    # One triangle among isolates. The posterior is skewed one way, and the pseudo-posterior the other.
+    y = np.zeros((6, 6))
+    y[:3, :3] = 1 - np.eye(3)
+    layers = {"interaction": "offset(edges, -1) + triangle", "dynamics": "static"}
+    model, panel = b2l.Model(**layers), b2l.Panel.from_arrays(y)
+    fit = warned("approximation_inaccurate", b2l.fit, model, panel, None, method, progress=False)
+    assert "misses the means by up to" in only(fit.findings, "approximation_inaccurate").message
+    truth, (mean, sd) = exact.cut(y, **layers)["interaction"].posterior(), fit.summary().iloc[0, :2]
+    assert abs(mean - truth.mean) > 0.2 * truth.sd or abs(sd / truth.sd - 1) > 0.15

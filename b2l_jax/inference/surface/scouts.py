@@ -14,7 +14,7 @@ from scipy.linalg import eigh
 from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.inference.surface.importance import Weighted
 from b2l_jax.inference.surface.parts import PoolOfParts
-from b2l_jax.inference.surface.replicas import FIRST_RECORDS, Replicas, num_replicas
+from b2l_jax.inference.surface.replicas import FIRST_RECORDS, Replicas
 from b2l_jax.sampling.loglik import LogLikelihood, Points, relative_weights
 
 # Noise in a few weights cannot narrow a direction's variance below this share.
@@ -43,7 +43,8 @@ def scouted(
     replicas: Replicas, pools: dict[str, PoolOfParts], rough: Weighted, burn_in: int, rng: np.random.Generator
 ) -> Weighted:
     """One batch of draws, with their weights. Scouts start from the replicas' networks."""
-    points, log_ratios = rough.resample(num_replicas(), rng), np.zeros(num_replicas())
+    points = rough.resample(replicas.block.num_replicas, rng)
+    log_ratios = np.zeros(len(points))
     for name, pool in pools.items():
         sampler, own = replicas.block.samplers[name], replicas.block.split(points)[name]
         thin = max(2 * burn_in // FIRST_RECORDS, 1)

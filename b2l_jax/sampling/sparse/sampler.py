@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from b2l_jax.model.components import Cut
-from b2l_jax.network import NONE, Path, Star
+from b2l_jax.network import NONE, Mark, Path, Star
 from b2l_jax.runtime import progress
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.devices import CPU_WIDTH
 from b2l_jax.runtime.sizes import on_grid, padded, round_up
-from b2l_jax.runtime.threads import check_stop, on_cores
+from b2l_jax.runtime.threads import cached_property, check_stop, on_cores
 from b2l_jax.sampling.loglik import Dyads, distinct_rows
 from b2l_jax.sampling.simulator import WORK_PER_CALL, Coef, Dependence, Run, Simulator
 from b2l_jax.sampling.sparse import walk
@@ -32,7 +32,7 @@ PROPOSALS_PER_TIE = 8
 # A transition with few ties in the data may have more in the model.
 LEAST_PROPOSALS = 256
 # In the units of `Simulator.work`: a proposal, and each neighbour that it looks at.
-PROPOSAL_WORK, NEIGHBOUR_WORK = 100, 15
+PROPOSAL_WORK, NEIGHBOUR_WORK = 200, 30
 # A chain has room for every free dyad up to this number. Beyond, it has room for the data's free ties this
 # many times over. A chain that fills that is far enough from the data for the check on degeneracy.
 ROOM_FOR_ALL, ROOM_FACTOR = 2**17, 16
@@ -43,9 +43,11 @@ STATISTIC_STEP = 4
 
 
 def supports(cut: Cut) -> bool:
-    """Whether the walk can count these terms. It keeps shared partners for ties only."""
+    """Whether the walk can count these terms. It keeps shared partners for ties only, and no marks."""
 
     def is_counted(statistic: Statistic) -> bool:
+        if any(isinstance(counter, Mark) for counter in statistic.counters):
+            return False
         return isinstance(statistic, Dyadic | Degrees | Reciprocity) or (
             isinstance(statistic, Partners) and NONE not in statistic.base
         )
