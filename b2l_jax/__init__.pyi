@@ -6,8 +6,7 @@ from .analysis.goodness import gof
 from .analysis.interpretation import effects
 from .analysis.prediction import score_forecast, tie_probabilities
 from .analysis.simulation import forecast, simulate
-from .data import Panel, datasets, read_panel
-from .data import write_panel as write_panel
+from .data import Panel, datasets, read_panel, write_panel
 from .errors import B2LWarning, DataError, DataWarning, FitWarning, ModelError
 from .findings import Change, Finding
 from .inference.evidence import compare, log_evidence
