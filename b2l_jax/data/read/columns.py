@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -12,11 +11,8 @@ from b2l_jax.data.read.values import is_number, weight
 from b2l_jax.errors import DataError, choices
 
 MAX_DISTINCT_TIMES = 50  # With more, a column holds the times of events rather than waves.
+TOTALS = ("total", "totals", "sum")  # What a last row is called that adds the others up.
 
-_TOP_ROWS = 50  # The lower half of these is past any title, and shows the usual width of a row.
-_LONGEST_TITLE = 20  # In rows. Further down, "from" and "to" are more likely data than a header.
-_MATRIX_WIDTH = 50  # A row this wide lists nodes, and some of them may be called "u" or "to".
-_TITLE_PHRASE_WIDTH = 6  # Commas cut a title into fewer cells than this.
 _ROWS_SAMPLED = 200  # Enough to tell a column of weights, without reading a long file twice.
 _CELLS_QUOTED = 8  # Of a row, in a message.
 # The two ends of ties draw on the same labels. They must share this many times more than any other pair.
@@ -29,11 +25,17 @@ Roles = dict[str, int | None]
 
 # Within a role, an earlier name is preferred to a later one.
 NAMES = {
-    "source": "source from sender ego src rater tail sourceid fromid fromnodeid sourcenode i u",
-    "target": "target to receiver alter dst tgt ratee recipient head targetid toid tonodeid targetnode j v",
+    "source": "source from sender ego src rater tail sourceid fromid fromnodeid "
+    "fromvertexid fromvertex sourcenode i u",
+    "target": "target to receiver alter dst tgt ratee recipient head targetid toid tonodeid tovertexid "
+    "tovertex targetnode j v",
     "sign": "sign valence polarity sentiment weight rating value score tie",
     "wave": "wave period time year date timestamp datetime t congress session round term month week day",
-    "node": "node id nodeid name label vertex actor",
+    "node": "node id nodeid name label vertex actor vertexid",
+    # A spell lasts from its onset up to its terminus, or through its last time.
+    "onset": "onset start begin since starttime startdate startyear firstyear",
+    "terminus": "terminus end stop until endtime enddate",
+    "last": "last endyear lastyear",
 }
 
 
@@ -62,70 +64,16 @@ def names_ends(row: Sequence[str] | Column, but: int | None = None) -> bool:
     return len(row[source]) > 1 or named(row, "sign") is not None
 
 
+def find(role: str, table: Table, reading: Reading) -> int | None:
+    """The column of a role in a table with a header: as `columns=` says, else by its name."""
+    if role in reading.columns:
+        return given(role, table.cells[0], table, reading)
+    return table.roles.get(role, named(table.cells[0], role))
+
+
 def is_row_names(heading: str) -> bool:
     """Whether this is what R or pandas calls a column of row names."""
     return heading in ("", "Unnamed: 0", "...1")
-
-
-def take_rows(table: Table, kept: slice | np.ndarray) -> Table:
-    """Some rows of a table, without the columns that this leaves blank."""
-    cells = table.cells[kept]
-    filled = (cells != "").any(axis=0) | bool(table.roles)
-    return replace(table, cells=cells[:, filled], rows=table.rows[kept])
-
-
-def without_title(table: Table, reading: Reading) -> Table:
-    """Drop the lines above the header, and the header's repeats in files that were joined."""
-    if not table.cells.size and table.nodes is None:
-        raise DataError(f"{table.name} is empty.")
-    if table.header is not None:
-        return table
-    top = table.cells[:_TOP_ROWS]
-    start = _first_row(top)
-    if start:
-        reading.notes.append(f"{table.name}: skipped the title above row {table.rows[start]}.")
-    kept = np.arange(len(table.cells)) >= start
-    if not any(map(is_number, top[start])) and names_ends(top[start]):
-        kept[start + 1 :] = (table.cells[start + 1 :] != top[start]).any(axis=1)
-    return take_rows(table, kept)
-
-
-def _first_row(top: Grid) -> int:
-    """The row that names the ends of ties, else the first that does not look like a title."""
-    for i, row in enumerate(top[:_LONGEST_TITLE]):
-        if len(row) < _MATRIX_WIDTH and names_ends(row):
-            return i
-    filled = (top != "").sum(axis=1)
-    usual = np.median(filled[len(top) // 2 :])
-
-    def is_title(i: int) -> bool:
-        first = np.argmax(top[i] != "")
-        opening = top[i, first]
-        is_corner_blank = first > 0 and top[i, -1] != ""
-        is_alone = filled[i] == 1 and usual > 1
-        # One cell fewer is no sign of a title: a matrix's header has a blank corner.
-        is_short = usual > 2 and filled[i] < usual - 1
-        # A title with a comma in it has several cells.
-        is_phrase = (
-            filled[i] < usual <= filled[i + 1 :].min(initial=usual)
-            and " " in opening
-            and opening not in top[i + 1 :]
-            and top.shape[1] < _TITLE_PHRASE_WIDTH
-        )
-        return bool((is_alone or is_short or is_phrase) and not is_corner_blank and not is_number(opening))
-
-    return next((i for i in range(len(top)) if not is_title(i)), 0)
-
-
-def without_footer(table: Table, reading: Reading) -> Table:
-    """Drop the last lines if they hold one cell each, as a note on the source does."""
-    wide = np.flatnonzero((table.cells != "").sum(axis=1) > 1)
-    end = wide.max(initial=-1) + 1
-    # The last row of a triangular matrix holds only its label, which the header has too.
-    if table.header is not None or not end or set(table.cells[end:].flat) <= {"", *table.cells[0]}:
-        return table
-    reading.warn(f"{table.where(end)}: skipped {''.join(table.cells[end])!r} and any lines below it.")
-    return take_rows(table, slice(end))
 
 
 def given(role: str, header: Column, table: Table, reading: Reading) -> int | None:
@@ -197,6 +145,13 @@ def tie_roles(header: Column, body: Grid, table: Table, reading: Reading) -> Rol
     source, target = roles["source"], roles["target"]
     if source is None or target is None or source == target:
         raise _unclear("the two ends of a tie", table)
+    if (
+        ends
+        and any(header)
+        and len(header) >= len(_TIE_ROLES)
+        and _holds_only_signs(body[:, [source, target]])
+    ):
+        raise _unclear("the two ends of a tie", table)  # More likely two columns of a two-mode matrix.
     if "wave" not in roles and not table.roles:
         times = [i for i in free() if not any(header) or _separates_repeats(body, [source, target], i)]
         if len(times) > 1:
@@ -204,7 +159,7 @@ def tie_roles(header: Column, body: Grid, table: Table, reading: Reading) -> Rol
         roles["wave"] = times[0] if times else None
 
     if ignored := [header[i] or str(i) for i in free()]:
-        reading.notes.append(f"{table.name}: ignored the column(s) {', '.join(ignored)}.")
+        reading.guess(f"{table.name}: ignored the column(s) {', '.join(ignored)}", "columns=")
     for i in free():
         _check_ignored(header[i], body[:, i], header, roles, table, reading)
     return {role: roles.get(role) for role in _TIE_ROLES}
@@ -213,7 +168,7 @@ def tie_roles(header: Column, body: Grid, table: Table, reading: Reading) -> Rol
 def _named_roles(header: Column, table: Table, reading: Reading) -> Roles:
     """The roles that the format, `columns=` or the usual names settle."""
     roles: Roles = dict(table.roles)
-    roles |= {role: given(role, header, table, reading) for role in reading.columns if role != "node"}
+    roles |= {role: given(role, header, table, reading) for role in reading.columns if role in _TIE_ROLES}
     for role in _TIE_ROLES:
         column = named(["" if i in roles.values() else name for i, name in enumerate(header)], role)
         if column is not None:
@@ -229,6 +184,12 @@ def _sign_column(free: list[int], num_ends: int, body: Grid, table: Table, readi
     if len(signed) == 1:
         return signed[0]
     if len(free) == num_ends + 1:
+        if table.nodes is not None and weighted:  # A graph's only edge attribute may be anything.
+            name = table.cells[0, free[-1]]
+            reading.warn(
+                f"{table.name}: took {name!r}, which is never negative, for the signs. "
+                f"Pass columns={{'sign': {name!r}}} to confirm this, or None if there are none."
+            )
         return free[-1]
     raise _unclear("the sign", table)
 
@@ -237,7 +198,8 @@ def _unclear(what: str, table: Table) -> DataError:
     return DataError(
         f"{table.name}: cannot tell which column holds {what}; the first row is "
         f"{list(table.cells[0][:_CELLS_QUOTED])}. Name the columns, or number them from 0, as "
-        "columns={'source': 0, 'target': 1, 'sign': 2, 'wave': 3}. For a matrix, pass layout='matrix'."
+        "columns={'source': 0, 'target': 1, 'sign': 2, 'wave': 3}. For a matrix, pass layout='matrix', "
+        "or two_mode=True if its rows and columns are different nodes."
     )
 
 
@@ -258,6 +220,10 @@ def _check_ignored(
             f"{table.name}: ignored the column {name!r}, which may hold the {role}s. "
             f"Say which column does, or None, as columns={{{role!r}: {name!r}}}."
         )
+
+
+def _holds_only_signs(cells: Grid) -> bool:
+    return len(cells) > 0 and set(cells.flat) <= {"-1", "0", "1", ""}
 
 
 def _holds_weights(column: Column, reading: Reading) -> bool:
