@@ -12,7 +12,7 @@ import b2l_jax as b2l
 from b2l_jax.findings import FAILURES
 from b2l_jax.inference.block import blocks_of
 from b2l_jax.inference.checks.reach import from_near_and_far
-from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.simulator import NUM_PROBES
 from benchmarks import common
 from benchmarks.panels import FIRST, LATER

@@ -26,7 +26,7 @@ from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
 from b2l_jax.sampling.choice import simulator_for
-from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.terms.formula import Formula
 from b2l_jax.terms.setting import Transition
 

@@ -20,7 +20,7 @@ from b2l_jax.runtime.devices import batch_width
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, num_cores, single_threaded_blas
 from b2l_jax.sampling.choice import simulator_for, sweeper_for
-from b2l_jax.sampling.layout import Cells, Shape, shape_of
+from b2l_jax.sampling.dense.layout import Cells, Shape, shape_of
 from b2l_jax.terms.setting import Transition
 
 T = TypeVar("T")

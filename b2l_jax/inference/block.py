@@ -16,9 +16,9 @@ from b2l_jax.model.model import Model
 from b2l_jax.model.priors import Prior, resolve
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.threads import cached_property
-from b2l_jax.sampling.barriers import choose_moves
 from b2l_jax.sampling.choice import as_sweeper, simulator_for
-from b2l_jax.sampling.layout import Shape
+from b2l_jax.sampling.dense.barriers import choose_moves
+from b2l_jax.sampling.dense.layout import Shape
 from b2l_jax.sampling.pure.stack import Stack
 from b2l_jax.sampling.simulator import Simulator
 from b2l_jax.sampling.sparse.sampler import SparseSampler

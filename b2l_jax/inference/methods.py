@@ -26,8 +26,8 @@ from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.files import Location
 from b2l_jax.runtime.seeds import Seed, as_integer, generator
 from b2l_jax.runtime.threads import concurrently
+from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.loglik import Points
-from b2l_jax.sampling.sampler import Sampler
 
 # Exchange takes about so many sweeps. "auto" turns to it only if their work is about a minute of one core.
 EXCHANGE_SWEEPS, EXCHANGE_WORK = 500_000, 6 * 10**10

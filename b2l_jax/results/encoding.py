@@ -4,6 +4,7 @@ import datetime
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any
 
 import jax
@@ -125,3 +126,19 @@ def decode_prior(stored: Any) -> Any:
     if not (isinstance(kind, type) and issubclass(kind, distributions.Distribution)):
         raise ValueError(f"NumPyro has no distribution {stored['distribution']!r}")
     return kind(**{name: decode_prior(value) for name, value in stored["arguments"].items()})
+
+
+def structure_of(part: Any) -> Any:
+    """The classes, settings and numbers at every depth of a prior, alike in every process."""
+    if isinstance(part, Mapping):
+        return {str(key): structure_of(value) for key, value in part.items()}
+    if isinstance(part, tuple | list):
+        return list(map(structure_of, part))
+    if part is None or isinstance(part, str | Number | np.ndarray | jax.Array):
+        return str(np.asarray(part).tolist())
+    kind = getattr(part, "__qualname__", type(part).__qualname__)
+    # By name, as NumPyro flattens a distribution in the order of a set, which differs between processes.
+    if hasattr(part, "gather_pytree_data_fields"):
+        names = {*part.gather_pytree_data_fields(), *part.gather_pytree_aux_fields()} - {"_validate_args"}
+        return [kind, structure_of({name: vars(part).get(name) for name in sorted(names)})]
+    return [kind, structure_of(part.tree_flatten())] if hasattr(part, "tree_flatten") else kind

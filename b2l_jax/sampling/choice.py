@@ -6,8 +6,8 @@ from b2l_jax.errors import ModelError
 from b2l_jax.model.components import Cut
 from b2l_jax.network import Path, leg_names
 from b2l_jax.runtime import devices
-from b2l_jax.sampling.layout import Shape
-from b2l_jax.sampling.sampler import UPDATE_OVERHEAD, Sampler
+from b2l_jax.sampling.dense.layout import Shape
+from b2l_jax.sampling.dense.sampler import UPDATE_OVERHEAD, Sampler
 from b2l_jax.sampling.simulator import Simulator
 from b2l_jax.sampling.sparse.sampler import SparseSampler, supports, work_of
 

@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float, Int
 
 from b2l_jax.model.components import Cut
 from b2l_jax.runtime.threads import cached_property
+from b2l_jax.sampling.dense.update import Kernel, Penalty
 from b2l_jax.sampling.loglik import Dyads, LogLikelihood
-from b2l_jax.sampling.update import Kernel, Penalty
 
 # Work is counted in the rows that a sweep reads. One call reads about a second's worth, so that Ctrl-C is
 # seen soon.

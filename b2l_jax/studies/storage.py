@@ -9,7 +9,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from importlib.metadata import version
-from numbers import Number
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ import numpy as np
 
 from b2l_jax.data import Panel
 from b2l_jax.errors import B2LWarning, DataError, ModelError
-from b2l_jax.results.encoding import Unstorable, encode_label, encode_prior
+from b2l_jax.results.encoding import Unstorable, encode_label, encode_prior, structure_of
 from b2l_jax.runtime.files import Location, replacing
 from b2l_jax.studies.plan import Scenario, Starts
 from b2l_jax.studies.records import ESTIMATE_COLUMNS, FINDING_COLUMNS, NUMBERS, Key, Record
@@ -193,24 +192,8 @@ def _prior(prior: Any) -> Any:
         return {
             "distribution": type(prior).__name__,
             "numbers": [np.asarray(part).tolist() for part in parts],
-            STRUCTURE: _structure(prior),
+            STRUCTURE: structure_of(prior),
         }
-
-
-def _structure(part: Any) -> Any:
-    """The classes, settings and numbers at every depth of a prior, alike in every process."""
-    if isinstance(part, Mapping):
-        return {str(key): _structure(value) for key, value in part.items()}
-    if isinstance(part, tuple | list):
-        return list(map(_structure, part))
-    if part is None or isinstance(part, str | Number | np.ndarray | jax.Array):
-        return str(np.asarray(part).tolist())
-    kind = getattr(part, "__qualname__", type(part).__qualname__)
-    # By name, as NumPyro flattens a distribution in the order of a set, which differs between processes.
-    if hasattr(part, "gather_pytree_data_fields"):
-        names = {*part.gather_pytree_data_fields(), *part.gather_pytree_aux_fields()} - {"_validate_args"}
-        return [kind, _structure({name: vars(part).get(name) for name in sorted(names)})]
-    return [kind, _structure(part.tree_flatten())] if hasattr(part, "tree_flatten") else kind
 
 
 def _panel_digest(panel: Panel) -> str:

@@ -9,7 +9,7 @@ import b2l_jax as b2l
 from b2l_jax.model.components import cut
 from b2l_jax.runtime.threads import num_cores
 from b2l_jax.sampling.choice import simulator_for
-from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.dense.sampler import Sampler
 from benchmarks import common
 from benchmarks.common import spread, timed
 from benchmarks.speed import sweep

@@ -11,7 +11,7 @@ import b2l_jax as b2l
 from b2l_jax.demo import SENATE_MODEL
 from b2l_jax.model.components import cut
 from b2l_jax.runtime.devices import batch_width
-from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.dense.sampler import Sampler
 from benchmarks import common
 from benchmarks.common import spread, timed
 

@@ -12,9 +12,12 @@ import arviz
 import jax
 import numpy as np
 import pytest
+from numpyro import distributions as dist
 
 import b2l_jax as b2l
-from b2l_jax.inference.exchange import population
+from b2l_jax.inference.block import blocks_of
+from b2l_jax.inference.exchange import checkpoint, population
+from b2l_jax.inference.exchange.adaptation import Settings
 from b2l_jax.inference.surface.replicas import Replicas
 from b2l_jax.runtime import progress
 from tests import exact
@@ -96,6 +99,27 @@ def test_a_checkpoint_of_the_first_format_resumes(tmp_path):
     stored = np.load(path)["0.kept"][..., :-1].swapaxes(0, 1)
     fit = tiny.fit(MODEL, checkpoint=path, **SHORT)
     np.testing.assert_array_equal(fit.idata.posterior["sign_formation"][:, : stored.shape[1]], stored)
+
+
+def test_a_checkpoint_knows_its_prior_in_every_process():
+    def identities(prior):
+        return list(checkpoint.identities(blocks_of(MODEL, tiny.PANEL, prior), Settings(0, 32, 10, 5), 1))
+
+    def moved(base):
+        return dist.TransformedDistribution(base, dist.transforms.AffineTransform(1.0, 2.0))
+
+    assert identities(moved(dist.Normal(0.0, 1.0)))[0] not in identities(moved(dist.Cauchy(0.0, 1.0)))
+    code = """
+from tests.inference.test_runs import *
+blocks = blocks_of(MODEL, tiny.PANEL, {"sign_formation": dist.StudentT(4.0, 0.0, 2.5)})
+print(*list(checkpoint.identities(blocks, Settings(0, 32, 10, 5), 1))[:2])
+"""
+    known = identities({"sign_formation": dist.StudentT(4.0, 0.0, 2.5)})
+    environment = os.environ | {"PYTHONHASHSEED": "3"}
+    new, old = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=ROOT, env=environment, text=True
+    ).split()
+    assert new == known[0] and old in known
 
 
 def test_a_checkpoint_of_something_else_is_refused_and_kept(tmp_path):

@@ -278,3 +278,13 @@ def test_a_change_in_place_is_saved_beside_the_record(fit, again, change):
         loaded = again(fit)
     assert loaded.summary().equals(summary) and loaded.groups["posterior"].equals(fit.groups["posterior"])
     assert loaded.groups["changed_posterior"]["sign_formation"].equals(posterior["sign_formation"])
+
+
+def test_a_fit_of_the_second_format_opens_whole():
+    old = b2l.load(Path(__file__).parents[1] / "fixtures" / "fit-2.nc")
+    assert old.model == b2l.Model(
+        interaction="edges", sign="edges", dynamics="static", taper=2, taper_centre={"sign": [6]}
+    )
+    assert old.changes == [b2l.Change("sign", "sign is now tapered.")]
+    assert list(old.panel.mode) == [1] * 4 + [2] * 5 and old.panel.fixed[:, 0, 8].all()
+    assert old.methods.free_dyads["interaction"] == 2 * 19 and old.draws["sign"].shape == (400, 1)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import b2l_jax as b2l
-from b2l_jax.sampling import jobs
+from b2l_jax.sampling.dense import jobs
 from tests import exact
 from tests.sampling.compilations import compilations
 from tests.terms.checks import assert_records, paired

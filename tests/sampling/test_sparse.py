@@ -9,7 +9,7 @@ import b2l_jax as b2l
 from b2l_jax.model.components import cut
 from b2l_jax.runtime import compiler
 from b2l_jax.sampling import choice
-from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.sparse.sampler import SparseSampler
 from tests import exact
 from tests.inference import tiny

@@ -11,9 +11,9 @@ from scipy import stats
 import b2l_jax as b2l
 from b2l_jax.model.components import cut
 from b2l_jax.runtime.seeds import raw_keys
-from b2l_jax.sampling import sweep
-from b2l_jax.sampling.barriers import choose_moves
-from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.dense import sweep
+from b2l_jax.sampling.dense.barriers import choose_moves
+from b2l_jax.sampling.dense.sampler import Sampler
 from tests import exact
 from tests.inference import tiny
 

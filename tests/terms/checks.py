@@ -4,7 +4,7 @@ import numpy as np
 
 import b2l_jax as b2l
 from b2l_jax.model.components import cut
-from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.dense.sampler import Sampler
 from tests import exact
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import b2l_jax as b2l
 from b2l_jax.model.components import cut
-from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.terms import Neg
 from tests import exact
 from tests.terms.checks import assert_changes, assert_records, assert_statistics

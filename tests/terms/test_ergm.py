@@ -9,8 +9,8 @@ import pytest
 import b2l_jax as b2l
 from b2l_jax.model.components import cut
 from b2l_jax.network import Decays
-from b2l_jax.sampling import sweep
-from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.dense import sweep
+from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.sparse.sampler import SparseSampler
 
 STORED = json.loads((Path(__file__).parent / "ergm/values.json").read_text())

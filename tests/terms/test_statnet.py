@@ -6,9 +6,9 @@ import pytest
 
 import b2l_jax as b2l
 from b2l_jax.model.components import cut
-from b2l_jax.sampling import layout
+from b2l_jax.sampling.dense import layout
+from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.pure.stack import Stack
-from b2l_jax.sampling.sampler import Sampler
 from b2l_jax.sampling.sparse.sampler import SparseSampler, supports
 from tests import exact
 from tests.sampling.test_distribution import assert_exact, tiny_panel

@@ -17,7 +17,7 @@ from b2l_jax.model.components import cut
 from b2l_jax.results.fit import Fit
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import Seed, generator
-from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.dense.sampler import Sampler
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

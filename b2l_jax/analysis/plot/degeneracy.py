@@ -14,8 +14,8 @@ from b2l_jax.network import NEG, NONE, POS
 from b2l_jax.results.fit import Fit
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import Seed, generator
-from b2l_jax.sampling.barriers import choose_moves
 from b2l_jax.sampling.choice import simulator_for
+from b2l_jax.sampling.dense.barriers import choose_moves
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

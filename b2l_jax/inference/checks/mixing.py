@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy.linalg import eigh
 
 from b2l_jax.findings import Finding, finding
-from b2l_jax.sampling.barriers import SETTLING_SWEEPS, choose_moves
+from b2l_jax.sampling.dense.barriers import SETTLING_SWEEPS, choose_moves
 from b2l_jax.sampling.simulator import NUM_PROBES, Run, Simulator
 
 # The values of `memory` at which a run is about three autocorrelation times long, and about two.

@@ -3,8 +3,9 @@
 import hashlib
 import json
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, fields
+from itertools import islice, permutations, product
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,12 @@ from jaxtyping import Float
 from b2l_jax.errors import ModelError
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.exchange.adaptation import Settings, State
+from b2l_jax.results.encoding import structure_of
 from b2l_jax.runtime.files import Location, replacing
 
 FORMAT = 1
+# Enough for the orders of four priors with three numbers each.
+MAX_ORDERS = 6**4
 
 
 @dataclass(frozen=True)
@@ -47,14 +51,24 @@ def checked_path(location: Location) -> Path:
     return path
 
 
-def identity(blocks: Sequence[Block], settings: Settings, thin: int) -> str:
-    """A digest of all that the draws depend on. Stored files hold it, so what goes in must not change."""
+def identities(blocks: Sequence[Block], settings: Settings, thin: int) -> Iterator[str]:
+    """A run's digest, and then those that release 0.1.0 may have given it.
+
+    That release took the numbers of a prior that is not normal in an order that differs between processes.
+    """
+    others = [other for block in blocks for other in block.prior.density.others]
+    yield _digest(blocks, settings, thin, (json.dumps(structure_of(other)) for other in others))
+    orders = product(*(islice(permutations(jax.tree.leaves(other)), MAX_ORDERS) for other in others))
+    yield from (_digest(blocks, settings, thin, iter(order)) for order in islice(orders, MAX_ORDERS))
+
+
+def _digest(blocks: Sequence[Block], settings: Settings, thin: int, priors: Iterator[Any]) -> str:
+    """Of all that the draws depend on. Stored files hold it, so what goes in must not change."""
     digest = hashlib.sha256(json.dumps([asdict(settings), thin]).encode())
     for block in blocks:
-        parts: list[Any] = [
-            block.prior.density,
-            [type(other).__name__ for other in block.prior.density.others],
-        ]
+        density = block.prior.density
+        parts: list[Any] = [density.loc, density.precision, *islice(priors, len(density.others))]
+        parts += [type(other).__name__ for other in density.others]
         for name, sampler in block.samplers.items():
             parts += [name, sampler.design.names, sampler.design.decays]
             parts += [repr(sampler.design.taper)] if sampler.design.taper else []
@@ -76,7 +90,7 @@ def write(path: Path, identity: str, traces: Sequence[Trace]) -> None:
         np.savez(file, **arrays)
 
 
-def read(path: Path, identity: str, num_blocks: int) -> list[Trace]:
+def read(path: Path, known: Iterable[str], num_blocks: int) -> list[Trace]:
     try:
         with np.load(path, allow_pickle=False) as file:
             stored = {name: value if value.ndim else value.item() for name, value in file.items()}
@@ -87,7 +101,7 @@ def read(path: Path, identity: str, num_blocks: int) -> list[Trace]:
         ) from None
     if version != FORMAT:
         raise ModelError(f"The checkpoint {str(path)!r} has format {version}, from a later b2l_jax. Upgrade.")
-    if stored_identity != identity:
+    if stored_identity not in known:
         raise ModelError(
             f"The checkpoint {str(path)!r} is of another run: its model, data, prior, seed or settings "
             "differ. Repeat the original call, or choose another path."

@@ -41,9 +41,11 @@ class Population:
     def __init__(self, blocks: Sequence[Block], settings: Settings, thin: int, file: Location | None) -> None:
         self.blocks, self.settings, self.thin = blocks, settings, thin
         self.path = None if file is None else checkpoint.checked_path(file)
-        self.identity = checkpoint.identity(blocks, settings, thin) if self.path else ""
+        self.identity = next(checkpoint.identities(blocks, settings, thin)) if self.path else ""
         if self.path and self.path.exists():
-            self.traces = checkpoint.read(self.path, self.identity, len(blocks))
+            self.traces = checkpoint.read(
+                self.path, checkpoint.identities(blocks, settings, thin), len(blocks)
+            )
         else:
             states = concurrently([partial(adaptation.init, block, settings) for block in blocks])
             self.traces = [Trace(state) for state in states]

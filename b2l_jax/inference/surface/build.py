@@ -17,7 +17,7 @@ from b2l_jax.inference.surface.replicas import FIRST_RECORDS, Replicas
 from b2l_jax.inference.surface.scouts import Correction, scouted
 from b2l_jax.inference.surface.start import followed, starting_guess
 from b2l_jax.runtime import progress
-from b2l_jax.sampling.barriers import SETTLING_SWEEPS
+from b2l_jax.sampling.dense.barriers import SETTLING_SWEEPS
 from b2l_jax.sampling.simulator import NUM_PROBES, Run
 
 # The error that a surface aims at, in posterior sds. With that of the draws it keeps each mean within 0.05

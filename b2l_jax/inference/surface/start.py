@@ -12,7 +12,7 @@ from jaxtyping import Float
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.runtime.sizes import round_up
-from b2l_jax.sampling.barriers import tour_if_large
+from b2l_jax.sampling.dense.barriers import tour_if_large
 from b2l_jax.sampling.simulator import NUM_PROBES, Run
 
 # The runs' lengths. The guess is final once it holds still at one of the longer ones.

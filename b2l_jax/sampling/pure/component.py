@@ -19,12 +19,12 @@ from b2l_jax.runtime import devices
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.pytrees import pytree, static
 from b2l_jax.runtime.sizes import padded
-from b2l_jax.sampling import sweep
 from b2l_jax.sampling.choice import sweeper_for
-from b2l_jax.sampling.layout import Cells, lay_out, shape_of
+from b2l_jax.sampling.dense import sweep
+from b2l_jax.sampling.dense.layout import Cells, lay_out, shape_of
+from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.loglik import Differentiable
 from b2l_jax.sampling.pure.stack import Matrices, Stack, einsum
-from b2l_jax.sampling.sampler import Sampler
 
 
 @pytree

@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 from b2l_jax.network import MAX_DECAY, SIGN_OF_STATE, Decays, Mark, Network, Words, state_of
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.pytrees import pytree, static
-from b2l_jax.sampling import sweep
+from b2l_jax.sampling.dense import sweep
+from b2l_jax.sampling.dense.sampler import Sampler
+from b2l_jax.sampling.dense.update import Chains, Kernel, Penalty
 from b2l_jax.sampling.pure.batching import chains_last
-from b2l_jax.sampling.sampler import Sampler
-from b2l_jax.sampling.update import Chains, Kernel, Penalty
 
 Theta = Float[Array, "*transition term"]
 Matrices = Int[Array, "transition node node"]

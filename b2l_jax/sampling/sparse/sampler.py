@@ -18,11 +18,11 @@ from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.devices import CPU_WIDTH
 from b2l_jax.runtime.sizes import on_grid, padded, round_up
 from b2l_jax.runtime.threads import cached_property, check_stop, on_cores
+from b2l_jax.sampling.dense.sweep import MAX_RECORDS
 from b2l_jax.sampling.loglik import Dyads, distinct_rows
 from b2l_jax.sampling.simulator import WORK_PER_CALL, Coef, Dependence, Run, Simulator
 from b2l_jax.sampling.sparse import walk
 from b2l_jax.sampling.sparse.graph import Structure, Tables
-from b2l_jax.sampling.sweep import MAX_RECORDS
 from b2l_jax.terms.setting import Transition
 from b2l_jax.terms.statistics import Degrees, Dyadic, Partners, Reciprocity, Statistic
 

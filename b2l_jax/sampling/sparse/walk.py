@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt
 
 from b2l_jax.runtime.compiler import one_kernel
+from b2l_jax.sampling.dense.sweep import MAX_RECORDS
 from b2l_jax.sampling.sparse.graph import (
     Graph,
     Index,
@@ -26,7 +27,6 @@ from b2l_jax.sampling.sparse.graph import (
     repeat,
     toggled,
 )
-from b2l_jax.sampling.sweep import MAX_RECORDS
 
 # SplitMix64 (Steele, Lea and Flood 2014): its increment, and the shifts and factors that mix a counter.
 # JAX's own generator is built for long vectors, and would be most of a step.

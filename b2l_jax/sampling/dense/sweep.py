@@ -11,7 +11,7 @@ from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Float, Int, UInt
 
 from b2l_jax.network import MANTISSA_BITS, NONE, WORD_BITS, Decays, Network, Tour, Words
-from b2l_jax.sampling.update import Chains, Excess, Kernel, look, mirror, take, total, update
+from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, look, mirror, take, total, update
 from b2l_jax.terms.statistics import Statistic
 
 # The records of one call. It is a shape, so that runs of every length share a program.

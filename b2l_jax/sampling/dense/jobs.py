@@ -17,8 +17,8 @@ from b2l_jax.runtime import devices
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.sizes import round_up
 from b2l_jax.runtime.threads import check_stop, on_cores
-from b2l_jax.sampling import sweep
-from b2l_jax.sampling.update import Chains, Kernel
+from b2l_jax.sampling.dense import sweep
+from b2l_jax.sampling.dense.update import Chains, Kernel
 
 
 class Job(NamedTuple):

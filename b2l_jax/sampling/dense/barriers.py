@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import gammaln
 
-from b2l_jax.sampling.sampler import Sampler
+from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.simulator import Run, Simulator
 
 # A switch is within reach if it costs under so many nats, which makes it happen in one offer of twenty.

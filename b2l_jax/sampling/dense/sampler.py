@@ -16,11 +16,11 @@ from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.seeds import raw_keys
 from b2l_jax.runtime.sizes import round_up
 from b2l_jax.runtime.threads import cached_property
-from b2l_jax.sampling import jobs, sweep
-from b2l_jax.sampling.layout import TOUR_SWEEPS, Cells, Shape, lay_out, shape_of, tour_of, words_of
+from b2l_jax.sampling.dense import jobs, sweep
+from b2l_jax.sampling.dense.layout import TOUR_SWEEPS, Cells, Shape, lay_out, shape_of, tour_of, words_of
+from b2l_jax.sampling.dense.update import Chains, Penalty
 from b2l_jax.sampling.loglik import Dyads
 from b2l_jax.sampling.simulator import WORK_PER_CALL, Coef, Dependence, Run, Simulator
-from b2l_jax.sampling.update import Chains, Penalty
 
 # What an update and a sweep cost beyond the rows that they read.
 UPDATE_OVERHEAD, SWEEP_OVERHEAD = 30, 1000

@@ -1,0 +1,1 @@
+"""Gibbs sweeps over dense tables, for batches of chains."""
