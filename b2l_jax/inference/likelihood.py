@@ -13,7 +13,8 @@ from b2l_jax.findings import Finding, finding, warn
 from b2l_jax.inference.block import Block, blocks_of, refuse_curved, with_terms
 from b2l_jax.inference.checks.identification import identification, screen
 from b2l_jax.inference.surface import importance
-from b2l_jax.inference.surface.build import USABLE_ERROR, SimulatedPosterior, build
+from b2l_jax.inference.surface.build import SHORT_RUN, build
+from b2l_jax.inference.surface.reading import USABLE_ERROR, SimulatedPosterior
 from b2l_jax.model.model import Model
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import Seed, generator
@@ -49,7 +50,7 @@ class Surface:
         self.terms = tuple(self._sampler.design.names)
         self.transitions = tuple(self._sampler.cut.labels)
         self.findings = [found for found in findings if found.component == name]
-        self._num_sweeps = DRAW_MARGIN * simulated.burn_in
+        self._num_sweeps = DRAW_MARGIN * max(simulated.burn_in, SHORT_RUN)
         self.centre = simulated.weighted.moments.mean[block.prior.slices[name]]
         self._function, self._pool = (
             simulated.posterior.parts[name].centred(self.centre).differentiable(),

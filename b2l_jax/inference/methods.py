@@ -19,7 +19,8 @@ from b2l_jax.inference.exchange.checkpoint import Trace
 from b2l_jax.inference.exchange.population import Population, default_samples, default_warmup
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.inference.surface import draws
-from b2l_jax.inference.surface.build import SimulatedPosterior, build, without_simulation
+from b2l_jax.inference.surface.build import build
+from b2l_jax.inference.surface.reading import SimulatedPosterior, without_simulation
 from b2l_jax.names import ADJUSTED, APPROXIMATE, METHODS
 from b2l_jax.runtime import devices, progress
 from b2l_jax.runtime.arguments import whole

@@ -7,7 +7,7 @@ from numpyro import distributions as dist
 import b2l_jax as b2l
 from b2l_jax.demo import EXAMPLE_MODEL
 from b2l_jax.inference.checks import identification
-from b2l_jax.inference.surface import build
+from b2l_jax.inference.surface import build, reading
 from tests import exact
 from tests.inference import tiny
 from tests.inference.tiny import codes
@@ -150,7 +150,7 @@ def test_surface_inaccurate_where_the_work_ends_before_the_chains_mix(monkeypatc
 
 @pytest.mark.slow
 def test_auto_turns_to_exchange_where_the_surface_cannot_be_trusted(monkeypatch):
-    monkeypatch.setattr(build.SimulatedPosterior, "trusted", False)
+    monkeypatch.setattr(reading.SimulatedPosterior, "trusted", False)
     model = b2l.Model(sign={"persistence": tiny.LAYERS["sign"]})
     fit = tiny.fit(model)
     assert fit.methods.loc["sign_persistence", ["method", "reason"]].tolist() == [

@@ -1,7 +1,7 @@
 """Building likelihood surfaces: moving replicas to the posterior, then running until it holds still."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,86 +9,50 @@ from b2l_jax.findings import REPAIR, Finding, finding
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.checks.convergence import halted
 from b2l_jax.inference.checks.degeneracy import degeneracy
-from b2l_jax.inference.posterior import Normal, Posterior
-from b2l_jax.inference.surface.importance import Accuracy, Weighted, accuracy, approximate, unsupported, weigh
-from b2l_jax.inference.surface.mbar import Pool
+from b2l_jax.inference.posterior import Normal
+from b2l_jax.inference.surface.importance import Accuracy, Weighted, approximate, weigh
 from b2l_jax.inference.surface.parts import PoolOfParts
+from b2l_jax.inference.surface.reading import (
+    SCOUTED_ERROR,
+    USABLE_ERROR,
+    SimulatedPosterior,
+    cloud,
+    read,
+    read_with_error,
+    without_simulation,
+)
 from b2l_jax.inference.surface.replicas import FIRST_RECORDS, Replicas
 from b2l_jax.inference.surface.scouts import Correction, scouted
 from b2l_jax.inference.surface.start import followed, starting_guess
 from b2l_jax.runtime import progress
 from b2l_jax.sampling.dense.barriers import SETTLING_SWEEPS
-from b2l_jax.sampling.simulator import NUM_PROBES, Run
+from b2l_jax.sampling.simulator import NUM_PROBES
 
-# The error that a surface aims at, in posterior sds. With that of the draws it keeps each mean within 0.05
-# sd. A run that ends short of its aim is usable up to the second figure, and its mcse says by how much.
-TOLERANCE, USABLE_ERROR = 0.04, 0.08
 # The work that a block may do: about two minutes of one core, or for a large network the sweeps of each
 # replica that a slowly mixing fit takes, up to twenty minutes. `max_seconds` replaces these.
 USUAL_WORK, SLOW_FIT, MAX_WORK = 15 * 10**10, 1024, 10**12
 # The sweeps of one run. It bounds small networks, where a sweep costs more than its rows.
 MAX_SWEEPS = 8192
-# Between two readings a mean moves by under this many of its errors, unless the chains are still drifting.
-STEADY_ERRORS = 5
 # Rough runs have so many sweeps, and double after every few moves that do not settle.
 SHORT_RUN, MOVES_AT_A_LENGTH, MAX_MOVES = 16, 4, 12
 # Once the replicas have mixed, they are placed again at most so often.
 MAX_LATE_MOVES = 4
 # Two doublings halve an error that is noise. If they leave over this share of it, the chains are stuck apart.
 LEAST_GAIN = 0.9
+# A run that is short of its aim by under this share is not doubled, but made up with a margin.
+MOST_TOP_UP, TOP_UP_MARGIN = 0.5, 0.2
 # Replicas fit a posterior if the gap is under 1, and well enough to stay where they are if it is under this.
 CLOSE_GAP = 0.7
-# A gap of 1 is a posterior twice as wide as the replicas, which leaves its tails unseen, or four times as
-# narrow, which only wastes effort.
-WIDER_WEIGHT, NARROWER_WEIGHT = 1.5, 0.7
-# Where the mode lies past the records, a normal around the replicas holds it back. These multiples of their
-# covariance are tried in turn.
-HOLDS = (64.0, 16.0, 4.0, 1.0, 0.25, 0.05)
-# Past the records a surface has no curvature, so a guess's variance may grow only by this factor in a move.
-MAX_GROWTH = 4
 # A burn-in goes on only if the work left also pays for the recording after it, which is this much longer.
 RECORDING_FACTOR = 6
-# Each scout is a chain of its own, so they aim at an error between the two above, in a bounded number of
-# batches. They are drawn from an importance sample of so many points.
-SCOUTED_ERROR, MAX_SCOUTINGS, SCOUTED_POINTS = 0.06, 12, 8000
+# Scouts go in at most so many batches, and are drawn from an importance sample of so many points.
+MAX_SCOUTINGS, SCOUTED_POINTS = 12, 8000
 # For the time left: the sweeps of each replica that a first guess and rough surfaces usually take, and
 # those of the shortest refinement.
 USUAL_START, USUAL_REFINEMENT = 48, 96
-# The points that stand for a normal guess, and those at which a surface's support is tried.
-CLOUD_POINTS, TRIED_POINTS = 640, 64
-
-
-@dataclass(frozen=True, eq=False)
-class SimulatedPosterior:
-    """A block's posterior as its surfaces give it, and how far that can be trusted."""
-
-    pools: dict[str, Pool]
-    posterior: Posterior
-    weighted: Weighted
-    gap: float = 0.0  # how ill the replicas fit that posterior
-    accuracy: Accuracy | None = None
-    mixed: bool = True  # false if the burn-in had to end while the chains still drifted
-    burn_in: int = SHORT_RUN
-    origin: Mapping[str, Run] = field(default_factory=dict)  # where new replicas start, if not at the data
-
-    @property
-    def settled(self) -> bool:
-        return self.gap < 1
-
-    @property
-    def trusted(self) -> bool:
-        return self.settled and self.mixed and (self.accuracy is None or self.accuracy.within(USABLE_ERROR))
-
-    def measured(self, rng: np.random.Generator) -> Accuracy:
-        return self.accuracy or accuracy(self.pools, self.posterior.prior.slices, self.weighted, rng)
 
 
 Keep = Callable[[SimulatedPosterior], None]
-
-
-def without_simulation(block: Block, rng: np.random.Generator) -> SimulatedPosterior:
-    """The pseudo-posterior, which is the posterior where the dyads are independent."""
-    return SimulatedPosterior({}, block.pseudo, approximate(block.pseudo, block.pseudo_fit, rng))
 
 
 def _affordable(block: Block, length: int) -> bool:
@@ -107,44 +71,6 @@ def _ignore(latest: SimulatedPosterior) -> None:
     """For a caller that has no use for results along the way."""
 
 
-def _cloud(block: Block, guess: Normal, rng: np.random.Generator) -> Weighted:
-    points = guess.sample(CLOUD_POINTS, rng)
-    return Weighted(block.prior.inside(points), np.zeros(len(points)))
-
-
-def _gap(placed: Normal, found: Normal) -> float:
-    """The posterior's shift in the replicas' sds, or the log of a ratio of their widths."""
-    shift = np.linalg.norm(placed.standardise(found.mean[None])) / len(placed.mean) ** 0.25
-    with np.errstate(divide="ignore"):
-        log_widths = np.log(np.linalg.svd(np.linalg.solve(placed.root, found.root), compute_uv=False))
-    return float(max(shift, WIDER_WEIGHT * log_widths.max(), -NARROWER_WEIGHT * log_widths.min()))
-
-
-def _read(replicas: Replicas, rng: np.random.Generator) -> SimulatedPosterior:
-    """The posterior as far as the records can support it. Past them, a step towards it."""
-    (pools, posterior), placed = replicas.pooled(), replicas.placed
-    slices = posterior.prior.slices
-
-    def is_supported(normal: Normal) -> bool:
-        return not unsupported(pools, slices, posterior.prior.inside(normal.mean[None]))
-
-    found = posterior.laplace(placed.mean)
-    if is_supported(found):
-        weighted = approximate(posterior, found, rng)
-        points = weighted.resample(TRIED_POINTS, rng)
-        if weighted.ess > NUM_PROBES and unsupported(pools, slices, points) < 1 / 2:
-            return SimulatedPosterior(pools, posterior, weighted, _gap(placed, weighted.moments))
-    else:
-        for hold in HOLDS:
-            found = posterior.laplace(placed.mean, Normal(placed.mean, hold * placed.cov))
-            if is_supported(found):
-                break
-    width = np.linalg.inv(posterior.derivatives(found.mean, Normal(found.mean, MAX_GROWTH * placed.cov))[2])
-    return SimulatedPosterior(
-        pools, posterior, _cloud(replicas.block, Normal(found.mean, width), rng), np.inf
-    )
-
-
 def locate(
     block: Block, rng: np.random.Generator, start: Normal | None = None, keep: Keep = _ignore
 ) -> SimulatedPosterior:
@@ -155,7 +81,7 @@ def locate(
     if start:
         block.choose_moves(start.mean[None], rng)
     guess, origin = followed(block, start or starting_guess(block, rng), rng)
-    weighted = _cloud(block, guess, rng)
+    weighted = cloud(block, guess, rng)
     for move in range(MAX_MOVES):
         # Each round starts afresh, so that a network that ran away is not carried along.
         replicas, length = (
@@ -165,7 +91,7 @@ def locate(
         _plan(block, "placing replicas", 2 * length + USUAL_REFINEMENT)
         replicas.advance(1, length // 2)
         replicas.record(length)
-        keep(rough := replace(_read(replicas, rng), origin=origin))
+        keep(rough := replace(read(replicas, rng), origin=origin))
         weighted = rough.weighted
         if rough.settled and block.choose_moves(weighted.moments.mean[None], rng, SETTLING_SWEEPS):
             continue
@@ -186,7 +112,7 @@ def _burnt_in(
         mixed = replicas.burn_in(length)
         if mixed or length >= longest or not _affordable(block, RECORDING_FACTOR * length):
             return replicas, length, mixed
-        weighted, runs, length = _read(replicas, rng).weighted, replicas.runs, 2 * length
+        weighted, runs, length = read(replicas, rng).weighted, replicas.runs, 2 * length
 
 
 def _moved(replicas: Replicas, weighted: Weighted, burn_in: int, rng: np.random.Generator) -> Replicas:
@@ -195,22 +121,6 @@ def _moved(replicas: Replicas, weighted: Weighted, burn_in: int, rng: np.random.
     moved.advance(1, burn_in // 2)
     moved.record(2 * replicas.length)
     return moved
-
-
-def _measured(
-    replicas: Replicas, before: SimulatedPosterior | None, burn_in: int, rng: np.random.Generator
-) -> SimulatedPosterior:
-    """The posterior with its error. Chains that drift alike agree with each other, but not with `before`."""
-    current = replace(_read(replicas, rng), burn_in=burn_in, mixed=replicas.has_mixed)
-    if not current.settled:
-        return current
-    error, now = current.measured(rng), current.weighted.moments
-    if before and before.settled:
-        drift = abs(now.mean - before.weighted.moments.mean) / now.unit
-        # Each reading has the noise of its importance sample too.
-        noise = np.hypot(current.weighted.ess**-0.5, before.weighted.ess**-0.5)
-        error = replace(error, mean_error=np.maximum(error.mean_error, (drift - noise) / STEADY_ERRORS))
-    return replace(current, accuracy=error)
 
 
 def _is_futile(block: Block, length: int, errors: list[float]) -> bool:
@@ -230,13 +140,17 @@ def _recorded(
     length = max(2 * burn_in, FIRST_RECORDS)
     _plan(block, "recording", length)
     replicas.record(length)
-    moves_left, errors, current = MAX_LATE_MOVES, [], None
+    moves_left, errors = MAX_LATE_MOVES, []
+    current: SimulatedPosterior | None = None
     while True:
-        current = _measured(replicas, current, burn_in, rng)
-        errors.append(current.accuracy.worst if current.accuracy and current.mixed else np.inf)
+        before, current = current, read_with_error(replicas, current, burn_in, rng)
         keep(current)
-        if current.trusted and errors[-1] <= TOLERANCE:
+        if current.trusted and 0 < current.shortfall < MOST_TOP_UP:
+            replicas.top_up(current.shortfall + TOP_UP_MARGIN)
+            keep(current := read_with_error(replicas, before, burn_in, rng))
+        if current.trusted and current.shortfall <= 0:
             return replicas, current
+        errors.append(current.error)
         is_stuck = not (current.settled or moves_left)
         if (
             is_stuck
@@ -244,12 +158,7 @@ def _recorded(
             or not _affordable(block, 2 * replicas.length)
         ):
             return replicas, current
-        # The error falls as the root of the length.
-        _plan(
-            block,
-            "recording",
-            replicas.length * np.clip((errors[-1] / TOLERANCE) ** 2 - 1, 1, RECORDING_FACTOR),
-        )
+        _plan(block, "recording", replicas.length * np.clip(current.shortfall, 1, RECORDING_FACTOR))
         if current.trusted or (current.gap < CLOSE_GAP and current.mixed) or not moves_left:
             replicas.double()
         else:
@@ -296,7 +205,7 @@ def refine(
         return rough
     replicas, burn_in, mixed = _burnt_in(block, rough, rng)
     if not mixed:  # Records from chains that still drift could not be trusted, however many.
-        return replace(_read(replicas, rng), mixed=False, burn_in=burn_in)
+        return replace(read(replicas, rng), mixed=False, burn_in=burn_in)
     replicas, recorded = _recorded(replicas, burn_in, rng, keep)
     return _corrected(replicas, recorded, rng) if recorded.trusted else recorded
 
@@ -307,7 +216,7 @@ def second_look(block: Block, rough: SimulatedPosterior, rng: np.random.Generato
         return rough
     replicas, _, mixed = _burnt_in(block, rough, rng, FIRST_RECORDS)
     replicas.record(FIRST_RECORDS)
-    return replace(_read(replicas, rng), mixed=mixed)
+    return replace(read(replicas, rng), mixed=mixed)
 
 
 def inaccuracy(block: Block, simulated: SimulatedPosterior) -> list[Finding]:
@@ -348,7 +257,7 @@ def build(
             simulated = refine(block, simulated, rng, keep)
             found = [] if simulated.trusted else degenerate(simulated)
     except progress.Halted:
-        guess = SimulatedPosterior({}, block.pseudo, _cloud(block, block.pseudo_fit, rng), np.inf)
+        guess = SimulatedPosterior({}, block.pseudo, cloud(block, block.pseudo_fit, rng), np.inf)
         seen = "before its surface was finished and checked. The draws are only a rough guide."
         return (latest or [guess])[0], halted(block, seen, "Fit again with more time.")
     return simulated, found or inaccuracy(block, simulated)

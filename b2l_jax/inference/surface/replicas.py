@@ -1,5 +1,6 @@
 """Chains at fixed coefficients that trade networks, and what they record."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,11 +11,14 @@ from b2l_jax.inference.posterior import Posterior
 from b2l_jax.inference.surface.importance import Weighted
 from b2l_jax.inference.surface.mbar import Pool
 from b2l_jax.inference.surface.parts import PoolOfParts, reach_of
+from b2l_jax.runtime.sizes import round_up
 from b2l_jax.sampling.curve import PROBED_DECAYS, Curve
 from b2l_jax.sampling.simulator import Run
 
 # The records of each replica. Past the larger number they are thinned, as pooling would outlast the sweeps.
 FIRST_RECORDS, MAX_RECORDS = 64, 512
+# Records are added in multiples of this, so that they can be halved and cut into stretches.
+LEAST_TOP_UP = 16
 # Replicas are spread this much wider than the posterior, to cover its tails. With more terms than these,
 # they barely overlap as it is.
 SPREAD, FEW_TERMS = 1.15, 8
@@ -34,6 +38,7 @@ class Replicas:
         self.runs: dict[str, Run] = dict(earlier)
         self.records: dict[str, Records] = {}
         self.num_records, self.thin = 0, 1
+        self.has_mixed = False  # whether the chains forgot their past several times over in their latest run
         self.curves = {
             name: Curve.of(len(each.design.names), each.design.curved_terms.tolist())
             for name, each in block.simulated.items()
@@ -43,11 +48,6 @@ class Replicas:
     @property
     def length(self) -> int:
         return self.num_records * self.thin
-
-    @property
-    def has_mixed(self) -> bool:
-        """Whether the chains forgot their past several times over in their latest run."""
-        return max(memory(run.differences) for run in self.runs.values()) < BURNT_IN
 
     def advance(self, num_records: int, thin: int, swap: bool = True) -> dict[str, Records]:
         records = {}
@@ -63,6 +63,9 @@ class Replicas:
                 if curve and run.probed is not None
                 else run.differences
             )
+        self.has_mixed = (
+            num_records > 1 and max(memory(run.differences) for run in self.runs.values()) < BURNT_IN
+        )
         return records
 
     def burn_in(self, length: int) -> bool:
@@ -86,6 +89,13 @@ class Replicas:
             name: np.hstack([old[:, step - 1 :: step], new[name]]) for name, old in self.records.items()
         }
         self.num_records *= 2 // step
+
+    def top_up(self, share: float) -> None:
+        """Run at least this share longer. That is too short to judge the mixing again."""
+        count, has_mixed = round_up(math.ceil(share * self.num_records), LEAST_TOP_UP), self.has_mixed
+        new = self.advance(count, self.thin)
+        self.records = {name: np.hstack([old, new[name]]) for name, old in self.records.items()}
+        self.num_records, self.has_mixed = self.num_records + count, has_mixed
 
     def _pool(self, name: str) -> Pool:
         if self.reaches[name] == 1:

@@ -16,9 +16,9 @@ from b2l_jax.sampling.simulator import Run, Simulator
 
 # A switch is within reach if it costs under so many nats, which makes it happen in one offer of twenty.
 REACH = 3
-# It is barred if the networks half way are, all together, this many nats less likely than either end. Sweeps
-# would cross once in some hundreds.
-BARRIER = 6
+# It is barred if the networks half way are, all together, this many nats less likely than either end. The
+# chains of a fit cross a lower barrier now and then, which their checks see.
+BARRIER = 10
 # Looking at every node costs the fourth power of their number. Past this one, it costs more than the move.
 MAX_PROBED_NODES = 100
 # Enough sweeps for a network that was no draw from the model to settle nearby.
