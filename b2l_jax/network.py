@@ -162,16 +162,16 @@ class Packing:
 
 
 class Tour(NamedTuple):
-    """The steps that switch one node after another. Each node's free cells are visited twice.
+    """The steps of moves that mirror several signs at once. Each move's cells are visited twice.
 
     The first visit mirrors their signs, and the second mirrors them back in the chains that refuse.
     """
 
     cells: UInt[Array, " step"]
-    nodes: UInt[Array, " step"]
+    moves: UInt[Array, " step"]
     decides: Bool[Array, " step"]  # the last step of a first visit
     ends: Bool[Array, " step"]  # the last step of a second one
-    length: Int[Array, ""]
+    lengths: Int[Array, "2"]  # of the whole tour, and of the short one that it starts with
 
 
 @pytree

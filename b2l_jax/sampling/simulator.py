@@ -85,6 +85,9 @@ class Simulator(ABC):
             probes: Values for the estimated decays, at which the statistics are recorded too.
         """
 
+    def focus(self, run: Run) -> None:  # noqa: B027 (most simulators have nothing to do)
+        """Give more updates to the dyads on which these chains differ. A run must not record across this."""
+
     @abstractmethod
     def restarted(self, run: Run, chosen: Bool[np.ndarray, " chain"]) -> Run:
         """A run to go on from, in which the chosen chains are back at the data."""

@@ -46,7 +46,7 @@ def test_a_tour_alone_keeps_the_enumerated_frequencies(y, layers, coef):
     rng, network, rows = np.random.default_rng(0), sampler.networks[0], np.tile(coef, (32, 1))
     before = rng.choice(part.networks(0), count, p=part.probabilities(0, coef))
     tour = jax.jit(
-        partial(sweep.advance, sampler.kernel, sweep.Visits(0, 0, 0, network.tour.length), network)
+        partial(sweep.advance, sampler.kernel, sweep.Visits(0, 0, 0, network.tour.lengths), network)
     )
 
     def toured(batch):
@@ -87,3 +87,19 @@ def test_so_does_a_simulation():
     found = part.measure(0, np.nan_to_num([each.to_array()[-1] for each in panels])).mean(0)
     mean, cov = part.moments(np.array([0.15]))
     assert abs(found - mean) < tiny.Z * np.sqrt(cov[0] / count)
+
+
+def test_short_tours_over_soft_cells_keep_the_distribution():
+    """Only a triangle's signs can change. A covariate holds the others."""
+    y, held = 1.0 - np.eye(9), np.ones((9, 9))
+    held[:3, :3] = 0
+    layers = {"sign": "edges + triangle_pnn + offset(edgecov('held'), 60)", "dynamics": "static"}
+    (own,) = cut(b2l.Model(**layers), b2l.Panel.from_arrays(y, dyad_attrs={"held": held})).values()
+    sampler, rng, rows = Sampler(own), np.random.default_rng(0), np.tile([0.3, 0.8], (3200, 1))
+    sampler.start_touring()
+    sampler.focus(sampler.run(rows[:32], rng, thin=4))
+    tour = sampler.networks[0].tour
+    assert tour.lengths[1] == 36 and len(np.unique(tour.cells[:36])) == 3
+    negative = (sampler.networks_of(sampler.run(rows, rng, thin=3), 0) < 0).sum((1, 2)) // 2
+    weights = np.array([1, 3, 3 * np.exp(0.8), 1]) * np.exp(-0.3 * np.arange(4))
+    assert stats.chisquare(np.bincount(negative), len(rows) * weights / weights.sum()).pvalue > FALSE_ALARM

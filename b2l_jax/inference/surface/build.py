@@ -91,6 +91,7 @@ def locate(
         _plan(block, "placing replicas", 2 * length + USUAL_REFINEMENT)
         replicas.advance(1, length // 2)
         replicas.record(length)
+        replicas.focus()
         keep(rough := replace(read(replicas, rng), origin=origin))
         weighted = rough.weighted
         if rough.settled and block.choose_moves(weighted.moments.mean[None], rng, SETTLING_SWEEPS):

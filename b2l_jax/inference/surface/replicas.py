@@ -68,11 +68,16 @@ class Replicas:
         )
         return records
 
+    def focus(self) -> None:
+        for name, run in self.runs.items():
+            self.block.samplers[name].focus(run)
+
     def burn_in(self, length: int) -> bool:
         """Run without swaps, and say whether the chains forgot their start several times over."""
         count = min(length, FIRST_RECORDS // 2)
         records = self.advance(count, length // count, swap=False)
         self.records = {name: own[:, count // 4 :] for name, own in records.items()}
+        self.focus()
         return self.has_mixed
 
     def record(self, length: int) -> None:

@@ -2,7 +2,7 @@
 
 A node that is a friend to all of a group may be likelier as an enemy to all of it, and yet most unlikely
 as both. Sweeps of single dyads then never take it across, and all chains agree on a wrong answer. The move
-that does so makes a sweep and its compilation half as dear again, so it is used where it may be needed.
+that does so makes a sweep and its compilation up to twice as dear, so it is used where it may be needed.
 """
 
 from typing import TypeGuard

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Int, UInt
 
 from b2l_jax.model.components import Cut
-from b2l_jax.network import Mark, Network, Packing, Path, Tour, is_of_nodes, leg_names, state_of
-from b2l_jax.runtime.sizes import on_grid, padded, round_up
+from b2l_jax.network import Mark, Network, Packing, Path, is_of_nodes, leg_names, state_of
+from b2l_jax.runtime.sizes import on_grid, round_up
 from b2l_jax.terms.setting import Transition
 
 Mask = Bool[np.ndarray, "node node"]
@@ -23,8 +23,6 @@ SIZE_STEP, PARTNER_STEP = 8, 4
 # A second loop takes a second to compile, so it must skip this share of the rows, and this many rows in
 # each transition.
 LEAST_SHARE_SKIPPED, LEAST_ROWS_SKIPPED = 0.2, 4000
-# A tour visits each free cell twice from each end.
-TOUR_SWEEPS = 4
 
 
 class Shape(NamedTuple):
@@ -153,25 +151,6 @@ def words_of(
         rows = slice(shape.cells, shape.cells + len(nodes)) if is_of_nodes(counter) else slice(used)
         words[word, rows] |= count.T.astype(packing.dtype) << shift
     return words
-
-
-def tour_of(cells: Cells, shape: Shape) -> Tour:
-    """A node with one free cell is left out, as a sweep switches it already."""
-    ends = np.r_[cells.tails[: cells.num_free], cells.heads[: cells.num_free]]
-    kept = np.flatnonzero(np.bincount(ends, minlength=1)[ends] > 1)
-    # A visit's number is twice its node's, plus 1 for the second.
-    visits, own = np.r_[2 * ends[kept], 2 * ends[kept] + 1], np.tile(kept % max(cells.num_free, 1), 2)
-    order = np.argsort(visits, kind="stable")
-    nodes, is_second = np.divmod(visits[order], 2)
-    is_last = np.diff(visits[order], append=-1) != 0
-    size = TOUR_SWEEPS * shape.free
-    return Tour(
-        cells=padded(own[order].astype(np.uint32), size),
-        nodes=padded(nodes.astype(np.uint32), size),
-        decides=padded(is_last & (is_second == 0), size),
-        ends=padded(is_last & (is_second == 1), size),
-        length=np.int32(len(order)),
-    )
 
 
 def packing_of(component: Cut, num_nodes: int) -> Packing:

@@ -10,14 +10,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from b2l_jax.model.components import Cut
-from b2l_jax.network import SIGN_OF_STATE, Decays, leg_names
+from b2l_jax.network import NEG, POS, SIGN_OF_STATE, Decays, leg_names
 from b2l_jax.runtime import devices, progress
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.seeds import raw_keys
 from b2l_jax.runtime.sizes import round_up
 from b2l_jax.runtime.threads import cached_property
 from b2l_jax.sampling.dense import jobs, sweep
-from b2l_jax.sampling.dense.layout import TOUR_SWEEPS, Cells, Shape, lay_out, shape_of, tour_of, words_of
+from b2l_jax.sampling.dense.layout import Cells, Shape, lay_out, shape_of, words_of
+from b2l_jax.sampling.dense.tours import NODE_SWEEPS, tour_of
 from b2l_jax.sampling.dense.update import Chains, Penalty
 from b2l_jax.sampling.loglik import Dyads
 from b2l_jax.sampling.simulator import WORK_PER_CALL, Coef, Dependence, Run, Simulator
@@ -60,7 +61,7 @@ class Sampler(Simulator):
         legs = (self.shape.partners if is_tabled else self.shape.nodes) * len(leg_names(self.cut.directed))
         counting = self.shape.cells * len(self.kernel.statistics) * COUNTING_WORK
         whole = self.shape.nodes**2 if self.design.has_custom else 0
-        updates = cells.num_free * (1 + self.is_touring * TOUR_SWEEPS / sweep.SWEEPS_PER_TOUR)
+        updates = cells.num_free * (1 + self.is_touring * NODE_SWEEPS / sweep.SWEEPS_PER_TOUR)
         return int(updates) * (UPDATE_OVERHEAD + legs + whole) + counting + SWEEP_OVERHEAD
 
     @property
@@ -69,8 +70,18 @@ class Sampler(Simulator):
 
     def start_touring(self) -> None:
         """From now on, sweeps also switch whole nodes."""
-        pairs = zip(self.networks, self.cells, strict=True)
-        self.networks = [replace(own, tour=devices.put(tour_of(cells, self.shape))) for own, cells in pairs]
+        self._set_tours([None] * len(self.cells))
+
+    def focus(self, run: Run) -> None:
+        if self.is_touring:
+            states = [self._states(run, place)[: cells.num_free] for place, cells in enumerate(self.cells)]
+            self._set_tours([(own == POS).any(1) & (own == NEG).any(1) for own in states])
+
+    def _set_tours(self, soft: Sequence[Bool[np.ndarray, " free"] | None]) -> None:
+        self.networks = [
+            replace(network, tour=devices.put(tour_of(cells, self.shape, own)))
+            for network, cells, own in zip(self.networks, self.cells, soft, strict=True)
+        ]
 
     def _observe(self, coef: Float[np.ndarray, " term"]) -> list[tuple[np.ndarray, np.ndarray]]:
         decays = Decays.of(self.design.decay_values(coef[None]).T)

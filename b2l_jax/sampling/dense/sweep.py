@@ -20,7 +20,7 @@ MAX_RECORDS = 128
 SWAP_ROUNDS = 8
 # A long sum is cut into up to so many parts, because one float32 total would lose digits.
 SUM_STAGES = 32
-# A tour of the nodes costs four sweeps, so this gives it a third of the time.
+# A whole tour costs four sweeps, so it comes before one sweep in so many. A short one comes before the rest.
 SWEEPS_PER_TOUR = 8
 
 # A chain's value is applied to all its rows by broadcasting, whatever the user has told JAX about that.
@@ -33,13 +33,13 @@ class Visits(NamedTuple):
     narrow_end: Int[Array, ""]
     wide_start: Int[Array, ""]
     wide_end: Int[Array, ""]
-    tour_end: Int[Array, ""]
+    tour_ends: Int[Array, "2"]
 
     @classmethod
     def of(cls, networks: Network) -> "Visits":
         """For one network, or for a stack that is swept together: each skips the cells not its own."""
-        tour_end = networks.tour.length.max() if networks.tour else jnp.int32(0)
-        return cls(networks.num_narrow.max(), networks.num_narrow.min(), networks.num_free.max(), tour_end)
+        tour_ends = networks.tour.lengths.reshape(-1, 2).max(0) if networks.tour else jnp.zeros(2, jnp.int32)
+        return cls(networks.num_narrow.max(), networks.num_narrow.min(), networks.num_free.max(), tour_ends)
 
 
 class Schedule(NamedTuple):
@@ -63,32 +63,30 @@ def uniforms(seed: UInt[Array, "2 chain"], number: Int[Array, ""], count: int) -
     return (whole.astype(jnp.float32) + 0.5) * 2.0**-MANTISSA_BITS
 
 
-def _switch_nodes(
+def _toured(
     kernel: Kernel,
     network: Network,
     tour: Tour,
     chains: Chains,
     number: Array,
-    num_steps: Array,
+    most_steps: UInt[Array, "2"],
     excess: Excess,
 ) -> tuple[Words, Excess]:
-    """Offer each node the mirror image of all its free signs at once, by Barker's rule.
-
-    In a balanced group, that moves a node to the other camp. One sign at a time, it would have to pass
-    through unbalanced networks, which may be too unlikely ever to be drawn.
-    """
-    uniform = uniforms(chains.seed, ~number, len(network.real) - network.num_cells)
+    """Offer each move of a tour, by Barker's rule."""
+    is_short = (number % SWEEPS_PER_TOUR != 0).astype(jnp.int32)
+    # There is a move for each node, and at most one for every other free cell.
+    uniform = uniforms(chains.seed, ~number, len(network.real) - network.num_cells + len(network.free) // 2)
 
     def step(at: Array, carry: tuple[Words, Excess, Array, Array]) -> tuple[Words, Excess, Array, Array]:
         words, excess, chosen, total = carry
-        cell, node, decides, ends = (take(column, at) for column in tour[:-1])
-        moving = chosen & (at < jnp.uint32(tour.length))
+        cell, move, decides, ends = (take(column, at) for column in tour[:-1])
+        moving = chosen & (at < jnp.uint32(tour.lengths[is_short]))
         words, excess, gain = mirror(kernel, network, chains._replace(words=words), excess, cell, moving)
-        refuses = take(uniform, node) >= jax.nn.sigmoid(total + gain)
+        refuses = take(uniform, move) >= jax.nn.sigmoid(total + gain)
         return words, excess, ends | jnp.where(decides, refuses, chosen), jnp.where(ends, 0.0, total + gain)
 
     start = chains.words, excess, jnp.ones_like(uniform[0], bool), jnp.zeros_like(uniform[0])
-    return lax.fori_loop(jnp.uint32(0), num_steps, step, start)[:2]
+    return lax.fori_loop(jnp.uint32(0), most_steps[is_short], step, start)[:2]
 
 
 def _sweep(
@@ -108,13 +106,12 @@ def _sweep(
             kernel, network, chains._replace(words=words), excess, cell, take(uniform, cell), narrow
         )
 
-    narrow_end, wide_start, wide_end, tour_end = map(jnp.uint32, visits)
+    narrow_end, wide_start, wide_end, tour_ends = map(jnp.uint32, visits)
     # Each sweep takes the excess afresh, so that rounding does not build up in it.
     excess = None if chains.penalty is None or differences is None else chains.penalty.excess(differences)
     carry = chains.words, excess
     if network.tour:
-        num_steps = tour_end * (number % SWEEPS_PER_TOUR == 0)
-        carry = _switch_nodes(kernel, network, network.tour, chains, number, num_steps, excess)
+        carry = _toured(kernel, network, network.tour, chains, number, tour_ends, excess)
     if network.narrow:
         carry = lax.fori_loop(jnp.uint32(0), narrow_end, partial(visit, True), carry)
     return chains._replace(words=lax.fori_loop(wide_start, wide_end, partial(visit, False), carry)[0])
