@@ -75,12 +75,12 @@ class Sampler(Simulator):
     def focus(self, run: Run) -> None:
         if self.is_touring:
             states = [self._states(run, place)[: cells.num_free] for place, cells in enumerate(self.cells)]
-            self._set_tours([(own == POS).any(1) & (own == NEG).any(1) for own in states])
+            self._set_tours([np.minimum((own == POS).mean(1), (own == NEG).mean(1)) for own in states])
 
-    def _set_tours(self, soft: Sequence[Bool[np.ndarray, " free"] | None]) -> None:
+    def _set_tours(self, minorities: Sequence[Float[np.ndarray, " free"] | None]) -> None:
         self.networks = [
             replace(network, tour=devices.put(tour_of(cells, self.shape, own)))
-            for network, cells, own in zip(self.networks, self.cells, soft, strict=True)
+            for network, cells, own in zip(self.networks, self.cells, minorities, strict=True)
         ]
 
     def _observe(self, coef: Float[np.ndarray, " term"]) -> list[tuple[np.ndarray, np.ndarray]]:

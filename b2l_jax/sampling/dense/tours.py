@@ -10,7 +10,7 @@ change, and the few that do may need a hundred sweeps to settle among themselves
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Float, Int
 
 from b2l_jax.network import Tour
 from b2l_jax.runtime.sizes import padded
@@ -20,6 +20,8 @@ from b2l_jax.sampling.dense.layout import Cells, Shape
 NODE_SWEEPS, SOFT_SWEEPS = 4, 1
 # The rounds over the soft cells. With fewer a sweep does as well, and more would add nothing.
 LEAST_ROUNDS, MOST_ROUNDS = 3, 30
+# A node with more free cells costs too much to be switched in every round.
+SMALL_NODE = 12
 
 Move = Int[np.ndarray, " cell"]
 
@@ -35,12 +37,21 @@ def _num_steps(moves: Sequence[Move]) -> int:
     return 2 * sum(map(len, moves))
 
 
-def tour_of(cells: Cells, shape: Shape, soft: Bool[np.ndarray, " free"] | None = None) -> Tour:
-    nodes, short = _of_nodes(cells), list[Move]()
-    if soft is not None and soft.any():
-        one_round = [*np.flatnonzero(soft)[:, None], *(move for move in nodes if soft[move].all())]
-        rounds = min(SOFT_SWEEPS * cells.num_free // _num_steps(one_round), MOST_ROUNDS)
-        short = one_round * rounds if rounds >= LEAST_ROUNDS else []
+def _short_tour(nodes: list[Move], minority: Float[np.ndarray, " free"]) -> list[Move]:
+    """Large nodes that some chain has switched, once; then rounds over the rest that chains differ on."""
+    switched = [move for move in nodes if np.median(minority[move]) > 0]
+    large, soft = [move for move in switched if len(move) > SMALL_NODE], minority > 0
+    for move in large:  # Their cells are soft only together.
+        soft[move] &= minority[move] > 2 * np.median(minority[move])
+    one_round = [*np.flatnonzero(soft)[:, None], *(move for move in switched if len(move) <= SMALL_NODE)]
+    rounds = (SOFT_SWEEPS * len(minority) - _num_steps(large)) // max(_num_steps(one_round), 1)
+    return large + one_round * min(rounds, MOST_ROUNDS) if rounds >= LEAST_ROUNDS else []
+
+
+def tour_of(cells: Cells, shape: Shape, minority: Float[np.ndarray, " free"] | None = None) -> Tour:
+    """`minority` is the share of some chains that hold each cell's rarer sign."""
+    nodes = _of_nodes(cells)
+    short = [] if minority is None else _short_tour(nodes, minority)
     moves, size = short + nodes, (NODE_SWEEPS + SOFT_SWEEPS) * shape.free
     sizes = np.array(list(map(len, moves)), int)
     stops = 2 * sizes.cumsum()
