@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 PYTEST_ARGS ?=
 FLOORS := .venv-floors
 # Between them these use every dependency.
@@ -10,16 +11,16 @@ FLOOR_TESTS := tests/data/formats tests/data/test_tie_lists.py tests/data/test_w
 	tests/analysis/test_report.py::test_the_page_is_self_contained_with_findings_first \
 	tests/studies/test_dask.py::test_work_that_keeps_killing_its_workers_is_recorded
 
-.PHONY: demo test quick lint docs notebooks wheel floors bench field
+.PHONY: demo test slow lint docs notebooks wheel floors bench field
 
 demo: $(VENV)/.base
 	$(BIN)/b2l demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
+	$(PYTEST) -m 'not slow' $(PYTEST_ARGS)
 
-quick:
-	$(MAKE) test PYTEST_ARGS="-m 'not slow'"
+slow: $(VENV)/.test
+	$(PYTEST) -m slow $(PYTEST_ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

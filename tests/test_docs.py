@@ -21,7 +21,6 @@ def example_fit():
     return b2l.fit(EXAMPLE_MODEL, b2l.datasets.example(), progress=False)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page, blocks in BLOCKS.items() if blocks])
 def test_the_examples_run(page, example_fit, tmp_path, monkeypatch):
     """A warning of the library's is an error here, as in all tests, unless the example catches it."""

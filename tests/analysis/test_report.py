@@ -2,6 +2,7 @@ import csv
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -79,7 +80,7 @@ def test_a_failed_section_leaves_the_rest(small_fit, tmp_path, monkeypatch):
         raise MemoryError("too large")
 
     monkeypatch.setattr(report, "gof", fail)
-    small_fit = b2l.Fit(**vars(small_fit) | {"findings": [b2l.Finding("degenerate", "sign", "Beware.")]})
+    small_fit = replace(small_fit, findings=[b2l.Finding("degenerate", "sign", "Beware.")])
     with pytest.warns(b2l.B2LWarning, match="'Goodness of fit' is incomplete"):
         saved, _, page = report.write_results(small_fit, tmp_path)
     text = page.read_text("utf-8")

@@ -59,6 +59,7 @@ def test_variational_uses_its_warm_up_and_thinning():
     assert not np.allclose(drawn(num_samples=2000, num_warmup=5), whole)
 
 
+@pytest.mark.slow
 def test_auto_keeps_its_settings_and_checkpoint_when_it_turns_to_exchange(monkeypatch, tmp_path):
     monkeypatch.setattr(build.SimulatedPosterior, "trusted", False)
     options = {"num_warmup": 70, "thin": 3, "aux_sweeps": 8, "checkpoint": tmp_path / "run.npz"}

@@ -6,8 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 SCRIPT = Path(__file__).with_name("script_1.py")
 ROOT = Path(__file__).parents[2]
 
@@ -65,7 +63,6 @@ def test_the_script_uses_nothing_private():
     assert {name for name in attributes if name.startswith("_") and not name.endswith("__")} == set()
 
 
-@pytest.mark.slow
 def test_the_script_runs(tmp_path):
     """In a process of its own, as it turns on the compilation cache."""
     environment = os.environ | {"PYTHONPATH": str(ROOT)}

@@ -102,7 +102,9 @@ class Case:
 case_of = cache(Case)
 
 
-@pytest.fixture(params=KINDS)
+@pytest.fixture(
+    params=[kind if kind == "sign" else pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS]
+)
 def case(request):
     with jax.numpy_rank_promotion("raise"):
         yield case_of(request.param)
