@@ -7,6 +7,7 @@ from .analysis.interpretation import effects
 from .analysis.prediction import score_forecast, tie_probabilities
 from .analysis.simulation import forecast, simulate
 from .data import Panel, datasets, read_panel, write_panel
+from .data.backbone import backbone
 from .errors import B2LWarning, DataError, DataWarning, FitWarning, ModelError
 from .findings import Change, Finding
 from .inference.evidence import compare, log_evidence
@@ -43,6 +44,7 @@ __all__ = [
     "Study",
     "Surface",
     "Term",
+    "backbone",
     "check_term",
     "compare",
     "compiler_options",

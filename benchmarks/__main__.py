@@ -10,6 +10,7 @@ import jax
 from b2l_jax.runtime.threads import num_cores
 
 USUAL = ["sweep", "compose", "scaling", "startup", "release", "posterior", "statnet", "study", "reading"]
+USUAL += ["backbone"]
 LONG = ["methods", "calibration", "device"]
 
 parser = argparse.ArgumentParser("python -m benchmarks")

@@ -6,10 +6,10 @@ import warnings
 from collections.abc import Sequence
 
 import b2l_jax as b2l
-from b2l_jax.cli import demo, describe, fit
+from b2l_jax.cli import backbone, demo, describe, fit
 
 # Each is a module with a `SUMMARY`, `add_options(parser)` and `run(args)`.
-COMMANDS = {"fit": fit, "describe": describe, "demo": demo}
+COMMANDS = {"fit": fit, "describe": describe, "backbone": backbone, "demo": demo}
 EXIT_BAD_INPUT = 2  # As argparse gives for a bad option.
 EXIT_INTERRUPTED = 130  # As a shell gives after Ctrl-C: 128 plus SIGINT.
 

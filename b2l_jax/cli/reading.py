@@ -33,7 +33,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--key",
-        type=_key,
+        type=label_key,
         metavar="REGEX",
         help="the part of a label that identifies its node, such as '[^_]+$'",
     )
@@ -49,7 +49,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         type=number_or_text,
         help="cut events into waves: year, quarter, month, week, day or a number",
     )
-    add("--breaks", type=_breaks, metavar="A,B,C", help="cut events here")
+    add("--breaks", type=break_list, metavar="A,B,C", help="cut events here")
     add("--repeats", help="what a pair with both signs becomes: sum, last, negative or positive")
     add("--threshold", type=float, help="smaller weights are no tie")
     add(
@@ -91,7 +91,7 @@ def read(args: argparse.Namespace) -> b2l.Panel:
     return panel.to_undirected(args.undirected_by) if args.undirected_by else panel
 
 
-def _key(pattern: str) -> Callable[[str], str]:
+def label_key(pattern: str) -> Callable[[str], str]:
     try:
         compiled = re.compile(pattern)
     except re.error as error:
@@ -105,5 +105,5 @@ def _key(pattern: str) -> Callable[[str], str]:
     return key
 
 
-def _breaks(text: str) -> list[Any]:
+def break_list(text: str) -> list[Any]:
     return [number_or_text(item) for item in comma_list(text)]

@@ -117,14 +117,14 @@ def read_panel(
         skip_rows=skip_rows,
         has_dislikes=negative is not None,
     )
-    _check(reading)
+    check_reading(reading)
     panel = assemble(data, negative, nodes, presence, dyad_attrs or {}, reading)
     for message in dict.fromkeys(reading.warnings):
         warnings.warn(message, DataWarning, stacklevel=2)
     return panel
 
 
-def _check(reading: Reading) -> None:
+def check_reading(reading: Reading) -> None:
     period = reading.period
     settings: list[tuple[str, Any, Any]] = [
         ("layout", reading.layout, LAYOUTS),

@@ -34,8 +34,8 @@ def assemble(
         )
     used = {label for listing in listings for label in node_tables.labels_in(listing)}
     known = {node_tables.keyed(label, reading).casefold() for label in used}
-    roster = _given_table(nodes, "nodes", known, reading)
-    members = _given_table(presence, "presence", known, reading)
+    roster = given_table(nodes, "nodes", known, reading)
+    members = given_table(presence, "presence", known, reading)
 
     # The panel's axes.
     more_times = [] if members is None or members.times is None else list(members.times)
@@ -62,7 +62,7 @@ def assemble(
     mark_absent(codes, present)
 
     # The attributes. A later table overwrites an earlier one.
-    attrs = _Attributes(labels, waves, present, reading)
+    attrs = Attributes(labels, waves, present, reading)
     if roster is None:
         for listing, span in zip(listings, spans, strict=True):
             attrs.add_found(listing.table.node_tables, span, known)
@@ -92,7 +92,7 @@ def assemble(
     )
 
 
-def _given_table(source: Any, what: str, known: set[str], reading: Reading) -> NodeTable | None:
+def given_table(source: Any, what: str, known: set[str], reading: Reading) -> NodeTable | None:
     if source is None:
         return None
     table = node_tables.read_table(source, what, known, reading)
@@ -136,7 +136,7 @@ def _spans(listings: list[Listing], wave_of: list[np.ndarray], num_waves: int) -
 
 
 @dataclass(frozen=True)
-class _Attributes:
+class Attributes:
     """The nodes' attributes, gathered table by table."""
 
     labels: list[str]
