@@ -1,6 +1,9 @@
 """The words that arguments take. They are here so that the command line can list them without loading JAX."""
 
+from typing import NamedTuple
+
 LAYERS = ("interaction", "sign", "joint")
+STRENGTH = "strength"  # A further layer for each level from 2 up.
 PROCESSES = ("formation", "persistence")
 DYNAMICS = ("separable", "markov", "static")
 CONVENTIONS = ("paper", "bstergm")
@@ -11,3 +14,16 @@ ADJUSTED = ("adjusted_pseudo", "pseudo")
 APPROXIMATE = (*ADJUSTED, "variational")
 CURVED_METHODS = ("auto", "surface", "exchange")
 METHODS = (*CURVED_METHODS, *APPROXIMATE)
+
+
+class Parts(NamedTuple):
+    layer: str
+    level: int  # of strength; else 0
+    process: str  # empty unless the model is separable
+
+
+def parts_of(component: str) -> Parts:
+    """What a name such as `sign`, `sign_formation` or `strength_2_formation` is made of."""
+    layer, *rest = component.split("_")
+    level = int(rest.pop(0)) if rest and rest[0].isdecimal() else 0
+    return Parts(layer, level, "".join(rest))

@@ -38,6 +38,22 @@ FITS = {
     "exchange": {"method": "exchange", "num_warmup": 50, "num_samples": 120, "aux_sweeps": 6},
 }
 
+STRENGTH_MODEL = b2l.Model(
+    interaction={"formation": "edges", "persistence": "edges + lagged_strength"},
+    sign="edges",
+    strength={"formation": "edges + Neg(edges)", "persistence": "edges + lagged_strength + gwesp(0.3)"},
+)
+STRENGTH_PRIOR = {
+    "interaction_formation": Normal(np.array([-1.0]), np.array([0.7])),
+    "interaction_persistence": Normal(np.array([0.8, 0.3]), np.array([1.2, 0.5])),
+    **dict.fromkeys(["sign_formation", "sign_persistence"], Normal(np.zeros(1), np.array([1.2]))),
+    **{f"strength_{k}_formation": Normal(np.array([0.5, 0.0]), np.array([1.6, 0.7])) for k in (2, 3)},
+    **{
+        f"strength_{k}_persistence": Normal(np.array([0.5, 0.3, 0]), np.array([1.8, 0.5, 0.4]))
+        for k in (2, 3)
+    },
+}
+
 # The two ties of a pair hold each other in place for many sweeps, yet the model is never degenerate.
 SLOW_MODEL = b2l.Model(interaction="edges + offset(mutual, 8)", dynamics="static")
 SLOW_PRIOR = {"interaction": Normal(np.array([-4.0]), np.array([1.0]))}
@@ -47,6 +63,16 @@ ONE_SWEEP = {"method": "exchange", "num_warmup": 40, "num_samples": 60, "aux_swe
 def first_wave(rng: np.random.Generator) -> b2l.Panel:
     upper = np.triu(rng.choice([-1, 0, 1], (NUM_NODES, NUM_NODES), p=[0.1, 0.7, 0.2]), 1)
     return b2l.Panel.from_arrays(upper + upper.T)
+
+
+def weighted_wave(rng: np.random.Generator) -> b2l.Panel:
+    levels = np.triu(rng.integers(1, 4, (NUM_NODES, NUM_NODES)), 1)
+    return b2l.Panel.from_arrays(first_wave(rng).to_array() * (levels + levels.T), strength=[2, 3])
+
+
+def strength(**options: Any) -> b2l.Study:
+    options = {"fits": {"strength": FITS["auto"]}, "steps": 2} | options
+    return b2l.study(STRENGTH_MODEL, weighted_wave, "prior", prior=STRENGTH_PRIOR, **options)
 
 
 def calibration(**options: Any) -> b2l.Study:
@@ -79,12 +105,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=300)
     parser.add_argument("--store", type=Path, help="a folder that keeps the finished batches")
+    parser.add_argument("--strength", action="store_true", help="test a model with three levels of strength")
     args = parser.parse_args(argv)
+    chosen, prior = (strength, STRENGTH_PRIOR) if args.strength else (calibration, PRIOR)
     results = [
         run(num_replicates=count, store=args.store and args.store / run.__name__)
-        for run, count in [(calibration, args.replicates), (control, min(args.replicates, MAX_CONTROLS))]
+        for run, count in [(chosen, args.replicates), (control, min(args.replicates, MAX_CONTROLS))]
     ]
-    table, wrong = tested(results[0], PRIOR), tested(results[1], SLOW_PRIOR)
+    table, wrong = tested(results[0], prior), tested(results[1], SLOW_PRIOR)
     print(pd.concat([table, wrong]).to_string(float_format="{:.3g}".format))
     findings = pd.concat([result.findings for result in results])
     print(f"\nFindings: {findings.value_counts(['fit', 'stage', 'code']).to_dict() or 'none'}")

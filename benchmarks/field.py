@@ -64,7 +64,7 @@ def least_tail(fit: b2l.Fit) -> float:
     rng, tails = np.random.default_rng(1), [0.5]
     for block in blocks_of(fit.model, fit.panel, None):
         for name, sampler in block.simulated.items():
-            if isinstance(sampler, Sampler) and sampler.cut.layer != "interaction":
+            if isinstance(sampler, Sampler) and sampler.cut.layer in ("sign", "joint"):
                 sampler.start_touring()  # whether the fit thought it needed or not
             saving = 2 if sampler.work > HEAVY_WORK else 1
             start = from_near_and_far(block, name, fit.draws[name], rng, NUM_PROBES // saving)

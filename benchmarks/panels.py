@@ -32,8 +32,8 @@ def dutch() -> b2l.Panel:
     return read("dutch_college/out.*")[1:]
 
 
-def bitcoin() -> b2l.Panel:
-    return read("bitcoin_alpha/*.csv", period="year", directed=True, repeats="last")[1:4]
+def bitcoin(**options: object) -> b2l.Panel:
+    return read("bitcoin_alpha/*.csv", period="year", directed=True, repeats="last", **options)[1:4]
 
 
 senate = partial(read, "senate/ties.csv", nodes=DATA / "senate" / "nodes.csv")
@@ -104,4 +104,19 @@ LATER: dict[str, Case] = {
         b2l.Model(joint="Pos(edges) + Neg(edges) + stability + gwesf_pos(0.5)", dynamics="markov"),
     ),
     "bitcoin_signs": (bitcoin, b2l.Model(sign={"formation": "edges + Pos(mutual) + Neg(gwidegree(0.5))"})),
+    "sampson_ranks": (
+        partial(sampson, strength=[2, 3]),
+        b2l.Model(
+            interaction={"formation": "edges + mutual", "persistence": "edges + mutual + lagged_strength"},
+            sign={"formation": "edges + Pos(mutual)", "persistence": "edges + lagged('pos')"},
+            strength={
+                "formation": "edges + Neg(edges) + in_triangles('balanced')",
+                "persistence": "edges + Neg(edges) + in_triangles('balanced') + lagged_strength + mutual",
+            },
+        ),
+    ),
+    "bitcoin_ratings": (
+        partial(bitcoin, strength=[2, 5]),
+        b2l.Model(strength={"formation": "edges + Neg(edges) + Pos(mutual) + in_triangles('balanced')"}),
+    ),
 }

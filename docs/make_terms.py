@@ -19,11 +19,13 @@ FAMILIES = {
     "partners": "Shared partners",
     "two_mode": "Two modes",
     "history": "Time",
+    "strength": "Strength",
     "operators": "Wrappers",
     "subgraphs": "Parts of the network",
 }
 # The terms that no R package has under that name and with that meaning.
 OUR_OWN = r"shared_partners|lagged|stability|change|timecov|Any|mutual_mixed|(gw)?esm|(triangle|cycle4)_.*"
+OUR_OWN += "|lagged_strength|in_triangles"
 
 
 def row(name: str) -> str:

@@ -13,14 +13,16 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
+from b2l_jax.analysis.levels import lacking_levels, lacks_signs, level_counts, of_strength
 from b2l_jax.analysis.posterior import interval
-from b2l_jax.analysis.stepping import Stepper, batches, centres_of
+from b2l_jax.analysis.stepping import Stepper, batches, centres_of, has_signs
 from b2l_jax.analysis.structure import structure
 from b2l_jax.errors import DataError, ModelError
 from b2l_jax.findings import Finding, warn
 from b2l_jax.inference.checks.mixing import measure_sweeps
-from b2l_jax.model.components import Cut, cut
+from b2l_jax.model.components import Cut, cut, lags
 from b2l_jax.model.model import Model
+from b2l_jax.names import parts_of
 from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import Seed, generator
@@ -74,8 +76,8 @@ def gof(
     """Simulate each transition from its observed past at posterior draws, and compare with the data.
 
     The model's statistics are simulated for each component alone, as it was fitted. Degrees, shared
-    partners and triangles are counted on whole simulated waves. Missing dyads, and whatever the model
-    leaves out, keep their values.
+    partners, triangles and levels of strength are counted on whole simulated waves. Missing dyads, and
+    whatever the model leaves out, keep their values.
 
     Args:
         fit: The fit.
@@ -92,11 +94,13 @@ def gof(
             f"A wave is labelled {SUM!r}, which gof keeps for the sum over transitions. Rename it."
         )
     components, drawn = cut(fit.model, fit.panel), _drawable(fit.model)
+    drawn += _drawable_strength(fit, components, drawn)
     if formula is not None and not drawn:
         raise ModelError(
-            "convention='bstergm' defines no whole wave to count a formula on. Leave formula out."
+            "This model defines no whole wave to count a formula on, as it has convention='bstergm' or "
+            "leaves out a level of strength. Leave formula out."
         )
-    signed = any(not name.startswith("interaction") for name in drawn)
+    signed = bool(drawn) and has_signs(drawn)
     waves = _whole_waves(fit, "joint" if signed else "interaction", "edges" if formula is None else formula)
     posterior = _thinned(fit.groups["posterior"], whole("num_draws", num_draws, 1))
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
@@ -121,7 +125,7 @@ def gof(
             centres_of(fit.model, fit.panel),
         )
         simulated = [_simulated_waves(stepper, transition, count) for transition in waves.transitions]
-        features = _structure_tables(simulated, waves, signed)
+        features = _structure_tables(simulated, waves, signed, bool(stepper.of_strength))
         if formula is not None:
             features["formula"] = _formula_table(simulated, waves)
         findings |= stepper.findings
@@ -142,8 +146,19 @@ def gof(
 def _drawable(model: Model) -> list[str]:
     """The components that make up a whole wave. Signs are among them only if every drawn tie gets one."""
     ties = [name for name in model.formulas if name.startswith("interaction")]
-    has_signs = all(name.replace("interaction", "sign") in model.formulas for name in ties)
-    return list(model.formulas) if has_signs and model.convention == "paper" else ties
+    are_signed = all(name.replace("interaction", "sign") in model.formulas for name in ties)
+    names = [name for name in model.formulas if not name.startswith("strength")]
+    return names if are_signed and model.convention == "paper" else ties
+
+
+def _drawable_strength(fit: Fit, components: dict[str, Cut], drawn: list[str]) -> list[str]:
+    """Strength is drawn too only if every drawn tie gets a level, and has any sign that its terms read."""
+    names = of_strength(components)
+    processes = {parts_of(name).process for name in drawn + names if not name.startswith("sign")}
+    designs = {name: components[name].design for name in drawn + names}
+    if lacking_levels(names, fit.panel, processes) or lacks_signs(designs, fit.panel, lags(fit.model)):
+        return []
+    return names
 
 
 def _whole_waves(fit: Fit, layer: str, formula: str | Formula) -> Cut:
@@ -173,17 +188,21 @@ def _own_statistics(
 
 def _simulated_waves(stepper: Stepper, transition: Transition, count: int) -> np.ndarray:
     """The observed wave, then the simulated ones."""
-    return np.concatenate([transition.observed, *batches(partial(stepper.step, transition), count)])[
-        : count + 1
-    ]
+    levels = transition.weights if stepper.of_strength else None
+    observed = transition.observed if levels is None else transition.observed * abs(levels)
+    return np.concatenate([observed, *batches(partial(stepper.step, transition), count)])[: count + 1]
 
 
-def _structure_tables(simulated: Sequence[np.ndarray], waves: Cut, signed: bool) -> dict[str, pd.DataFrame]:
+def _structure_tables(
+    simulated: Sequence[np.ndarray], waves: Cut, signed: bool, graded: bool
+) -> dict[str, pd.DataFrame]:
     rows = defaultdict(list)
     with single_threaded_blas:
         for wave in chain.from_iterable(zip(*simulated, strict=True)):
-            for feature, counts in structure(wave, waves.directed, signed).items():
+            for feature, counts in structure(np.sign(wave), waves.directed, signed).items():
                 rows[feature].append(counts)
+            if graded:
+                rows["strength"].append(level_counts(wave, waves.transitions[0].panel, signed))
     tables = {}
     for feature, listed in rows.items():
         levels = list(dict.fromkeys(chain.from_iterable(listed)))
@@ -196,7 +215,7 @@ def _structure_tables(simulated: Sequence[np.ndarray], waves: Cut, signed: bool)
 def _formula_table(simulated: Sequence[np.ndarray], waves: Cut) -> pd.DataFrame:
     fixed = [replace(transition, free=np.zeros_like(transition.free)) for transition in waves.transitions]
     transitions = tuple(
-        replace(transition, observed=wave[None])
+        replace(transition, observed=np.sign(wave[None]))
         for stack in zip(*simulated, strict=True)
         for transition, wave in zip(fixed, stack, strict=True)
     )

@@ -14,6 +14,7 @@ from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError, choices
 from b2l_jax.model.components import Cut, coefficients, cut
 from b2l_jax.model.model import Model
+from b2l_jax.names import parts_of
 from b2l_jax.network import NEG, NONE, POS, is_in
 from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime.arguments import flag, number
@@ -57,7 +58,8 @@ def effects(
 
     Returns:
         The `mean`, `2.5%` and `97.5%`, by process, term and quantity. The quantities are `tie`,
-        `positive_given_tie` and `positive`, as far as the model has them.
+        `positive_given_tie` and `positive`, as far as the model has them. With strength,
+        `level_3_given_2` is the chance that a tie of level 2 or more reaches level 3.
     """
     if flag("average", average) and at is not None:
         raise ModelError(
@@ -86,7 +88,7 @@ def effects(
 
 
 def _process(name: str) -> str:
-    return name.partition("_")[2] or "wave"
+    return parts_of(name).process or "wave"
 
 
 class Dyad:
@@ -126,7 +128,7 @@ def _scenarios(components: Mapping[str, Cut], draws: Mapping[str, Coef], at: Any
         )
         for label, values in [("baseline", {}), *cases.items()]:
             found = {name: chance for dyad in layers for name, chance in dyad.quantities(values).items()}
-            if len(layers) == 2:
+            if {"interaction", "sign"} <= {dyad.component.layer for dyad in layers}:
                 found["positive"] = found["tie"] * found["positive_given_tie"]
             rows |= {(process, label, name): chance for name, chance in found.items()}
     return rows
@@ -202,6 +204,8 @@ def _quantities(
         return Chance(value, np.average(shares * (event - value[:, None]), 0, counts))
 
     tied, positive, always = states != NONE, states == POS, np.ones(len(states), bool)
+    if level := parts_of(component.name).level:
+        return {f"level_{level}_given_{level - 1}": chance(tied, always)}
     found = {"tie": chance(tied, always)} if NONE in states else {}
     found |= {"positive_given_tie": chance(positive, tied)} if NEG in states else {}
     return found | ({"positive": chance(positive, always)} if len(states) == 3 else {})

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int
 
+from b2l_jax.analysis.levels import lacking_levels, lacks_signs, reads_strength
 from b2l_jax.analysis.posterior import shuffled_draws
 from b2l_jax.analysis.stepping import Stepper, batches, centres_of
 from b2l_jax.analysis.tally import Shares
@@ -17,8 +18,9 @@ from b2l_jax.data.labels import index_of, text
 from b2l_jax.errors import DataError, ModelError
 from b2l_jax.findings import Finding, warn
 from b2l_jax.model.components import coefficients, designs, filled, lags, movable
-from b2l_jax.model.model import Model
-from b2l_jax.names import PROCESSES
+from b2l_jax.model.model import Model, on_levels
+from b2l_jax.model.strength import filled_weights
+from b2l_jax.names import PROCESSES, STRENGTH
 from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.devices import batch_width
@@ -35,7 +37,7 @@ class Future:
         self, model: Model, panel: Panel, coef: Any, steps: int, seed: Seed, ties: Panel | None = None
     ) -> None:
         by_name = designs(model, panel)
-        _check_complete(model, ties is not None)
+        _check_complete(on_levels(model, panel), panel, ties is not None)
         self.panel, self.order, self.steps = panel, lags(model), whole("steps", steps, 1)
         if len(panel) < self.order:
             raise DataError(
@@ -49,6 +51,10 @@ class Future:
                 f"Fewer than 2 nodes are present in the last {depth} wave(s). End the panel earlier."
             )
         self.recent = filled(panel)[-depth:, self.nodes[:, None], self.nodes][::-1, None]
+        weights = filled_weights(panel)
+        self.weights = (
+            self.recent if weights is None else weights[-depth:, self.nodes[:, None], self.nodes][::-1, None]
+        )
         self.free = movable(panel, -1, self.nodes)  # The last wave's structural dyads stay as they are.
         self.stepper = Stepper(
             by_name, coefficients(by_name, coef), len(self.nodes), seed, centres_of(model, panel)
@@ -58,6 +64,19 @@ class Future:
             raise ModelError(
                 "The interaction formula reads past signs, and the model draws none, so it can go one step "
                 "only. Add sign=, or use lagged('any')."
+            )
+        if lacks_signs(by_name, panel, self.order):
+            raise ModelError(
+                "The strength formula reads signs, and the model draws ties without any. Add sign=."
+            )
+        if (
+            steps > 1
+            and panel.cuts
+            and not self.stepper.of_strength
+            and reads_strength(by_name, panel, self.order)
+        ):
+            raise ModelError(
+                "The model reads past strength, and draws none, so it can go one step only. Add strength=."
             )
 
     def batch(self, number: int) -> Waves:
@@ -71,7 +90,7 @@ class Future:
         self, number: int, count: int
     ) -> tuple[list[np.ndarray], Int[np.ndarray, "lag lane node node"]]:
         """So many new waves, and the recent ones after them."""
-        recent, waves = self.recent, []
+        recent, waves = self.weights, []
         for step in range(count):
             waves.append(self.stepper.step(self._start(recent, step), number, self._ties(step)))
             recent = np.stack(np.broadcast_arrays(waves[-1], *recent[:-1]))
@@ -93,8 +112,9 @@ class Future:
         return given
 
     def _start(self, recent: Int[np.ndarray, "lag lane node node"], step: int = 0) -> Transition:
+        past, signs, wave = recent[: self.order], np.sign(recent[0]), len(self.panel) + step
         return Transition(
-            self.panel, len(self.panel) + step, self.nodes, recent[: self.order], recent[0], self.free[None]
+            self.panel, wave, self.nodes, np.sign(past), signs, self.free[None], past, recent[0], signs
         )
 
     def _reads_signs(self) -> bool:
@@ -112,7 +132,7 @@ def codes_on(panel: Panel, nodes: Sequence[Hashable]) -> Int[np.ndarray, "wave n
 
 
 def draws_signs_only(model: Model) -> bool:
-    return all(name.startswith("sign") for name in model.formulas)
+    return all(name.startswith(("sign", STRENGTH)) for name in model.formulas)
 
 
 def refuse_data_centres(fit: Fit) -> None:
@@ -127,7 +147,7 @@ def refuse_data_centres(fit: Fit) -> None:
             )
 
 
-def _check_complete(model: Model, has_ties: bool) -> None:
+def _check_complete(model: Model, panel: Panel, has_ties: bool) -> None:
     """Refuse a model that does not say how every dyad moves on."""
     if model.convention == "bstergm":
         raise ModelError(
@@ -140,9 +160,10 @@ def _check_complete(model: Model, has_ties: bool) -> None:
         )
     # While the last wave's ties last, none is formed.
     processes = ["persistence"] if draws_signs_only(model) and not has_ties else PROCESSES
-    needed = sorted({name.partition("_")[0] for name in model.formulas})
+    needed = sorted({name.partition("_")[0] for name in model.formulas} - {STRENGTH}) or ["sign"]
     if model.dynamics == "separable":
         needed = [f"{layer}_{process}" for layer in needed for process in processes]
+    needed += lacking_levels(model.formulas, panel, processes if model.dynamics == "separable" else [""])
     if absent := [name for name in needed if name not in model.formulas]:
         raise ModelError(
             f"The model leaves out {' and '.join(absent)}, so it cannot draw a new wave. "
@@ -178,7 +199,8 @@ def simulate(
 
     Returns:
         A panel for each draw: the given waves followed by the new ones, ready to be fitted. A static
-        model's new waves do not depend on the given ones, and `result[-steps:]` leaves those out.
+        model's new waves do not depend on the given ones, and `result[-steps:]` leaves those out. The
+        panels have strength only if the model draws it.
     """
     panels, findings = continuations(model, panel, coef, steps, num_draws, seed, ties)
     warn(findings)
@@ -203,11 +225,16 @@ def continuations(
                 f"coef[{name!r}] has {len(rows)} rows. Give one, or one for each of {num_draws} draws."
             )
     longer, panels = _lengthened(panel, future.nodes, steps), []
+    if panel.cuts and not future.stepper.of_strength:  # The new ties have no levels.
+        longer = replace(longer, strength=None, cuts=None)
     for number, drawn in enumerate(batches(future.batch, num_draws)):
         for waves in drawn[: num_draws - number * batch_width()]:
-            codes = longer.codes.copy()
-            codes[len(panel) :, future.nodes[:, None], future.nodes] = waves
-            panels.append(replace(longer, codes=codes))
+            codes, levels = longer.codes.copy(), None if longer.strength is None else longer.strength.copy()
+            codes[len(panel) :, future.nodes[:, None], future.nodes] = np.sign(waves)
+            if levels is not None:
+                levels[len(panel) :] = 0
+                levels[len(panel) :, future.nodes[:, None], future.nodes] = abs(waves)
+            panels.append(replace(longer, codes=codes, strength=levels))
     return panels, list(future.stepper.findings.values())
 
 

@@ -1,7 +1,7 @@
-"""Drawing a whole wave from a model: first the ties, then their signs."""
+"""Drawing a whole wave from a model: first the ties, then their signs, then their strength."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -9,13 +9,14 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
+from b2l_jax.analysis.levels import of_strength, with_levels
 from b2l_jax.analysis.tally import NETWORKS_PER_CHAIN, Shares
 from b2l_jax.data import Panel
 from b2l_jax.findings import Finding
 from b2l_jax.inference.checks.mixing import measure_sweeps
 from b2l_jax.model.components import Cut, Mask, Signs, cut, view
 from b2l_jax.model.design import Design
-from b2l_jax.model.model import Model
+from b2l_jax.model.model import Model, on_levels
 from b2l_jax.runtime.devices import batch_width
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, num_cores, single_threaded_blas
@@ -33,7 +34,7 @@ MAX_COMPLETE = 128
 
 
 def centres_of(model: Model, panel: Panel) -> Centres:
-    names = [name for name, taper in model.tapers.items() if taper.centre is None]
+    names = [name for name, taper in on_levels(model, panel).tapers.items() if taper.centre is None]
     cuts = [cut(model, panel)[name] for name in names]
     return {
         own.name: {
@@ -41,6 +42,11 @@ def centres_of(model: Model, panel: Panel) -> Centres:
         }
         for own in cuts
     }
+
+
+def has_signs(names: Iterable[str]) -> bool:
+    """Whether the waves that these components make keep their signs. Ties that are drawn alone have none."""
+    return {name.partition("_")[0] for name in names} - {"strength"} != {"interaction"}
 
 
 class Stepper:
@@ -54,7 +60,7 @@ class Stepper:
     ) -> None:
         self.designs, self.coef, self.num_nodes, self.seed = designs, coef, num_nodes, seed
         self.centres = centres
-        self.is_signed = any(not name.startswith("interaction") for name in designs)
+        self.of_strength, self.is_signed = of_strength(designs), has_signs(designs)
         self.sweeps: dict[tuple[str, int], int] = {}
         self.is_touring: dict[tuple[str, int], bool] = {}
         self.shapes: dict[str, Shape] = {}
@@ -63,9 +69,18 @@ class Stepper:
     def step(self, start: Transition, batch: int, ties: Mask | None = None) -> Signs:
         """A wave for each lane. Dyads that are not free, or that no component models, stay as in `start`.
 
-        With `ties`, those are the wave's ties, and only their signs are drawn.
+        With `ties`, those are the wave's ties, and only their signs are drawn. Where strength is drawn, each
+        sign comes multiplied by its tie's level.
         """
-        return self._step(start, batch, ties, 1)[0]
+
+        def draw(name: str, transition: Transition) -> Signs:
+            centre = self.centres.get(name, {}).get(start.known_wave)
+            return self._draw(
+                Cut(name, self.designs[name], (transition,), start.panel.directed, centre), batch, 1
+            )[0]
+
+        signs = self._step(start, batch, ties, 1)[0]
+        return with_levels(self.of_strength, start, signs, draw) if self.of_strength else signs
 
     def shares(self, start: Transition, batch: int, ties: Mask | None = None) -> Shares:
         """As `step`, with each chain averaged over further networks."""
@@ -83,6 +98,8 @@ class Stepper:
         wave = wave if ties is None else ties * signs
         shares = np.stack([wave != 0, wave != 0, wave > 0], axis=-1, dtype=np.float32)
         for name, design in self.designs.items():
+            if name in self.of_strength:
+                continue
             network, free = view(name, past[0] if len(past) else wave, wave)
             free = free & start.free
             if free.any():

@@ -52,6 +52,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--breaks", type=break_list, metavar="A,B,C", help="cut events here")
     add("--repeats", help="what a pair with both signs becomes: sum, last, negative or positive")
     add("--threshold", type=float, help="smaller weights are no tie")
+    add("--strength-cuts", type=break_list, metavar="A,B", help="keep levels of strength, cut at these sizes")
     add(
         "--signs",
         type=pairs_by_name,
@@ -87,7 +88,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 def read(args: argparse.Namespace) -> b2l.Panel:
     files = args.files[0] if len(args.files) == 1 else args.files
     dyad_attrs = dict(args.dyad_attr) if args.dyad_attr else None
-    panel = b2l.read_panel(files, dyad_attrs=dyad_attrs, **given(args, *_MEANING, *_SPELLING, *_KIND))
+    panel = b2l.read_panel(
+        files,
+        dyad_attrs=dyad_attrs,
+        strength=args.strength_cuts,
+        **given(args, *_MEANING, *_SPELLING, *_KIND),
+    )
     return panel.to_undirected(args.undirected_by) if args.undirected_by else panel
 
 

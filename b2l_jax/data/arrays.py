@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from b2l_jax.data.codes import MIN_NODES, UNKNOWN, Codes, Present, check_size, mark_absent
+from b2l_jax.data.codes import MIN_NODES, Codes, Present, check_size, mark_absent
 from b2l_jax.data.labels import index_of, plain, positions, text
+from b2l_jax.data.strength import Cuts, grades_of
 from b2l_jax.errors import DataError, DataWarning
 
 Labels = tuple[Hashable, ...]
@@ -94,8 +95,10 @@ def wave_labels(count: int, waves: Sequence[Hashable] | None) -> Labels:
     return labels
 
 
-def encode(matrices: list[Any], nodes: Labels, waves: Labels) -> tuple[Codes, Present]:
-    """The codes of the dyads, and who is present."""
+def encode(
+    matrices: list[Any], nodes: Labels, waves: Labels, cuts: Cuts | None = None
+) -> tuple[Codes, Present]:
+    """The codes of the dyads, or with `cuts` their grades, and who is present."""
     check_size(len(waves), len(nodes))
     codes = np.empty((len(waves), len(nodes), len(nodes)), np.int8)
     present = np.empty(codes.shape[:2], bool)
@@ -105,12 +108,13 @@ def encode(matrices: list[Any], nodes: Labels, waves: Labels) -> tuple[Codes, Pr
         loops += int(np.count_nonzero(np.nan_to_num(values.diagonal())))
         np.fill_diagonal(values, np.nan)
         known = ~np.isnan(values)
-        for i, j in np.argwhere(known & ~np.isin(values, (-1, 0, 1)))[:1]:
+        for i, j in np.argwhere(known & ~np.isin(values, (-1, 0, 1)))[:1] if cuts is None else ():
             raise DataError(
                 f"Entries must be -1, 0, 1 or NaN, but wave {waves[t]} has {values[i, j]:g} at "
-                f"({nodes[i]!r}, {nodes[j]!r}). To turn weights into signs, pass numpy.sign(y)."
+                f"({nodes[i]!r}, {nodes[j]!r}). To turn weights into signs, pass numpy.sign(y); "
+                "to keep their strength, pass cuts, such as strength=[2, 3]."
             )
-        codes[t] = np.where(known, values, UNKNOWN)
+        codes[t] = grades_of(values, cuts)
         present[t] = known.any(axis=0) | known.any(axis=1)
     if loops:
         warnings.warn(f"Dropped {loops} self-loop(s) from the diagonal.", DataWarning, stacklevel=3)

@@ -14,6 +14,7 @@ from b2l_jax.data import arrays, constraints
 from b2l_jax.data.codes import MIN_NODES, UNKNOWN, Codes, Present
 from b2l_jax.data.description import Description, describe
 from b2l_jax.data.labels import index_of, positions, some, text
+from b2l_jax.data.strength import Cuts, Levels, check_levels, checked_cuts, level_names, merged_levels, split
 from b2l_jax.errors import DataError, choices
 
 if TYPE_CHECKING:
@@ -43,6 +44,8 @@ class Panel:
         directed: Whether a tie has a direction.
         fixed: `[wave, node, node]`, true for structural zeros and ones; or None. No model varies them.
         mode: In a two-mode panel, 1 or 2 for each node; else None. Dyads within a mode are fixed at 0 too.
+        strength: `[wave, node, node]`, each tie's level from 1 up, and 0 where there is none; or None.
+        cuts: The sizes of weight at which the levels from 2 up begin; or None.
     """
 
     codes: Codes
@@ -55,6 +58,8 @@ class Panel:
     fixed: constraints.Fixed | None = None
     mode: constraints.Mode | None = None
     notes: tuple[str, ...] = ()
+    strength: Levels | None = None
+    cuts: Cuts | None = None
 
     @classmethod
     def from_arrays(
@@ -67,8 +72,9 @@ class Panel:
         directed: bool | None = None,
         *,
         mode: Any = None,
+        strength: Sequence[float] | None = None,
     ) -> Panel:
-        """Build a panel from matrices of -1, 0 and 1.
+        """Build a panel from matrices of -1, 0 and 1, or with `strength=` of any weights.
 
         Args:
             y: An array `[wave, node, node]`, a list of matrices, or one matrix. NaN is missing, and
@@ -80,23 +86,30 @@ class Panel:
             dyad_attrs: A dict of matrices shaped `[node, node]` or `[wave, node, node]`.
             directed: By default, true if any wave is not symmetric.
             mode: For a two-mode network, one of two values for each node. Ties run between the modes only.
+            strength: The cuts between levels of strength, as for `read_panel`.
         """
         matrices = arrays.split_waves(y, "y")
         nodes = arrays.node_labels(matrices, nodes)
         waves = arrays.wave_labels(len(matrices), waves)
-        codes, present = arrays.encode(matrices, nodes, waves)
+        cuts = checked_cuts(strength)
+        grades, present = arrays.encode(matrices, nodes, waves, cuts)
+        codes, levels = split(grades, cuts)
+        check_levels(levels, cuts)
         if mode is not None:
             mode = constraints.checked_mode(mode, nodes)
             constraints.clear_within_mode(codes, present, mode, nodes, waves)
+            grades[codes == 0] = 0
         return cls(
             codes=codes,
             present=present,
             nodes=nodes,
             waves=waves,
-            directed=arrays.is_directed(codes, nodes, waves, directed),
+            directed=arrays.is_directed(grades, nodes, waves, directed),
             node_attrs=arrays.node_attributes(node_attrs, nodes, len(waves)),
             dyad_attrs=arrays.dyad_attributes(dyad_attrs, nodes, len(waves)),
             mode=mode,
+            strength=levels,
+            cuts=cuts,
         )
 
     def select(
@@ -120,7 +133,8 @@ class Panel:
         Args:
             rule: `"mutual"` keeps a tie only where both directions have the same sign. The others
                 keep a tie that goes one way too, and differ where the signs are opposite: `"sum"`
-                leaves no tie, `"negative"` a negative one and `"positive"` a positive one.
+                leaves no tie, `"negative"` a negative one and `"positive"` a positive one. A pair takes the
+                lower level of strength under `"mutual"`, and else the higher among directions of its sign.
         """
         if rule not in _UNDIRECTED_RULES:
             raise DataError(f"Unknown rule {rule!r}. {choices(rule, _UNDIRECTED_RULES)}")
@@ -133,8 +147,16 @@ class Panel:
             if self.fixed is None
             else constraints.fixed_pairs(self.fixed, there, _UNDIRECTED_RULES[rule])
         )
+        levels = (
+            None if self.strength is None else merged_levels(self.strength, there, codes, rule == "mutual")
+        )
         return replace(
-            self, codes=codes, directed=False, fixed=constraints.settled(fixed, codes), notes=notes
+            self,
+            codes=codes,
+            directed=False,
+            fixed=constraints.settled(fixed, codes),
+            notes=notes,
+            strength=levels,
         )
 
     def to_array(self) -> Float[np.ndarray, "wave node node"]:
@@ -142,7 +164,7 @@ class Panel:
         return np.where(self.codes == UNKNOWN, np.nan, self.codes)
 
     def to_frame(self) -> pd.DataFrame:
-        """A tidy tie list with the columns `wave`, `source`, `target` and `sign`.
+        """A tidy tie list with the columns `wave`, `source`, `target`, `sign` and any `strength`.
 
         An undirected tie has one row. A missing dyad has a row whose sign is NA.
         """
@@ -154,12 +176,16 @@ class Panel:
         nodes, waves = (pd.Index(labels, tupleize_cols=False) for labels in (self.nodes, self.waves))
         sign = pd.Series(self.codes[wave, source, target], dtype="Int64").replace(UNKNOWN, pd.NA)
         columns = {"wave": waves[wave], "source": nodes[source], "target": nodes[target], "sign": sign}
+        if self.strength is not None:
+            columns["strength"] = pd.Series(self.strength[wave, source, target], dtype="Int64").replace(
+                0, pd.NA
+            )
         return pd.DataFrame(columns)
 
     def to_networkx(self) -> dict[Hashable, nx.Graph]:
         """A graph for each wave label, on the nodes present and with their attributes.
 
-        Each edge has a `sign`, which is NaN for a missing dyad.
+        Each edge has a `sign`, which is NaN for a missing dyad, and a `strength` if the panel has.
         """
         import networkx as nx
 
@@ -172,12 +198,20 @@ class Panel:
             for i, j in self._listed(t):
                 code = int(self.codes[t, i, j])
                 graph.add_edge(self.nodes[i], self.nodes[j], sign=np.nan if code == UNKNOWN else code)
+                if self.strength is not None:
+                    graph.edges[self.nodes[i], self.nodes[j]]["strength"] = (
+                        int(self.strength[t, i, j]) or np.nan
+                    )
         return graphs
 
     def describe(self) -> Description:
         """What was understood, and each wave's nodes, ties, triangles and transitions. Print it."""
         summary = "\n".join([repr(self), *self.notes])
-        return describe(summary, self.codes, self.present, self.waves, self.directed)
+        found = describe(summary, self.codes, self.present, self.waves, self.directed)
+        for level in range(1, len(self.cuts) + 2) if self.cuts else ():
+            counts = np.equal(self.strength, level).sum((1, 2))
+            found.waves[f"level {level}"] = counts // (1 if self.directed else 2)
+        return found
 
     def __len__(self) -> int:
         return len(self.waves)
@@ -201,6 +235,8 @@ class Panel:
             np.array_equal(self.codes, other.codes)
             and np.array_equal(here, other.present)
             and self.mode == other.mode
+            and self.cuts == other.cuts
+            and np.array_equal(np.asarray(self.strength), np.asarray(other.strength))
             and all(np.array_equal(self._fixed_in(t), other._fixed_in(t)) for t in range(len(self)))
             and all(np.array_equal(v[here], other.node_attrs[k][here]) for k, v in self.node_attrs.items())
             and all(
@@ -216,6 +252,8 @@ class Panel:
             lines.append(f"  two modes: {self.mode.count(1):,} and {self.mode.count(2):,} nodes")
         if self.fixed is not None:
             lines.append(f"  structural zeros and ones: {self.fixed.sum() // (1 if self.directed else 2):,}")
+        if self.cuts:
+            lines.append(f"  levels of strength: {', '.join(level_names(self.cuts))}")
         listings = {
             "waves": self.waves,
             "node attributes": self.node_attrs,
@@ -260,6 +298,7 @@ class Panel:
             self,
             codes=codes,
             fixed=None if self.fixed is None else constraints.settled(dyads(self.fixed), codes),
+            strength=None if self.strength is None else dyads(self.strength),
             mode=self.mode and tuple(self.mode[i] for i in nodes),
             present=self.present[np.ix_(waves, nodes)],
             nodes=tuple(self.nodes[i] for i in nodes),

@@ -35,7 +35,7 @@ def write_panel(panel: Panel, path: Location) -> list[Path]:
         panel: The panel.
         path: A name that ends in `.csv` or `.graphml`. `ties.csv` is a tie list, and beside it go
             `ties.nodes.csv`, `ties.panel.json` and, for dyadic covariates, `ties.dyads.csv`. GraphML is one
-            file, in which each edge has its `wave`.
+            file, in which each edge has its `wave`. With strength, `sign` is the sign times the level.
 
     Returns:
         The files that were written.
@@ -64,6 +64,7 @@ def write_panel(panel: Panel, path: Location) -> list[Path]:
             name: len(panel) > 1 and own.strides[0] != 0 for name, own in panel.dyad_attrs.items()
         },
     }
+    about |= {} if panel.cuts is None else {"cuts": panel.cuts}
     files = writer(panel, about, attrs, path)
     with ExitStack() as drafts:  # None takes its place until all are whole.
         for target, content in files.items():
@@ -96,7 +97,8 @@ def _ties(panel: Panel, about: dict[str, Any]) -> Iterator[written.Tie]:
         zeros = fixed & (panel.codes[t] == 0)
         for i, j in [*panel._listed(t), *np.argwhere(zeros if panel.directed else np.triu(zeros))]:
             code = int(panel.codes[t, i, j])
-            yield wave, nodes[i], nodes[j], None if code == UNKNOWN else code, bool(fixed[i, j])
+            level = 1 if panel.strength is None else int(panel.strength[t, i, j])
+            yield wave, nodes[i], nodes[j], None if code == UNKNOWN else code * level, bool(fixed[i, j])
 
 
 def _csv_files(

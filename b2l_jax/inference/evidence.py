@@ -21,6 +21,7 @@ from b2l_jax.inference.surface import importance
 from b2l_jax.inference.surface.build import inaccuracy, locate, refine
 from b2l_jax.inference.surface.mbar import standard_error
 from b2l_jax.model.components import cut
+from b2l_jax.names import parts_of
 from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
@@ -152,6 +153,9 @@ def _modelled(fit: Fit) -> dict[tuple[str, Any], frozenset[Any]]:
             tails, heads = np.nonzero(transition.free[0])
             values, names = transition.observed[0, tails, heads], labels[transition.nodes]
             rows = list(zip(names[tails].tolist(), names[heads].tolist(), values.tolist(), strict=True))
+            if level := parts_of(component.name).level:
+                found.setdefault((f"strength {level}", transition.label), set()).update(rows)
+                continue
             if component.layer != "sign":
                 found.setdefault(("ties", transition.label), set()).update((a, b, abs(y)) for a, b, y in rows)
             if component.layer != "interaction":

@@ -11,7 +11,7 @@ from b2l_jax.inference.exchange.checkpoint import checked_path
 from b2l_jax.inference.methods import checked_options
 from b2l_jax.inference.record import fit_blocks
 from b2l_jax.inference.repair.mending import mended
-from b2l_jax.model.model import Model, tapered
+from b2l_jax.model.model import Model, on_levels, tapered
 from b2l_jax.results.fit import Fit
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.files import Location
@@ -76,6 +76,7 @@ def fit(
             )
         checked_path(checkpoint)
     is_auto = isinstance(taper, str) and taper == "auto"
+    model = on_levels(model, panel)
     model = model if is_auto else tapered(model, taper)
     with devices.using(device), watching(progress, max_seconds):
         result = fit_blocks(model, panel, prior, blocks_of(model, panel, prior), options, checkpoint)

@@ -15,7 +15,7 @@ from b2l_jax.inference.checks.identification import identification, screen
 from b2l_jax.inference.surface import importance
 from b2l_jax.inference.surface.build import SHORT_RUN, build
 from b2l_jax.inference.surface.reading import USABLE_ERROR, SimulatedPosterior
-from b2l_jax.model.model import Model
+from b2l_jax.model.model import Model, on_levels
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
@@ -143,4 +143,4 @@ def likelihood(model: Model, panel: Panel, prior: Any = None, seed: Seed = 0) ->
             for name, one in part.items()
         }
     warn(found for surface in built.values() for found in surface.findings)
-    return {name: built[name] for name in model.formulas if name in built}
+    return {name: built[name] for name in on_levels(model, panel).formulas if name in built}

@@ -17,7 +17,7 @@ from b2l_jax.inference.fitting import fit
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.inference.surface.build import build
 from b2l_jax.inference.surface.start import newton_step
-from b2l_jax.model.model import Model, tapered
+from b2l_jax.model.model import Model, on_levels, tapered
 from b2l_jax.model.priors import FLAT
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
@@ -86,7 +86,7 @@ def mle(
             warnings.simplefilter("ignore", FitWarning)
             model = fit(model, panel, FLAT, seed=seed, progress=False, taper=taper).model
     else:
-        model = tapered(model, taper)
+        model = tapered(on_levels(model, panel), taper)
     blocks = with_terms(blocks_of(model, panel, FLAT))
     refuse_curved(blocks, "mle")
     with single_threaded_blas:

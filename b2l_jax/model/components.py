@@ -1,7 +1,7 @@
 """Cutting a panel into the independent components of a model."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,13 @@ from b2l_jax.data import Panel
 from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.errors import DataError, ModelError, choices
 from b2l_jax.model.design import Design
-from b2l_jax.model.model import Model
+from b2l_jax.model.model import Model, on_levels
+from b2l_jax.model.strength import filled_weights, in_layer
+from b2l_jax.names import STRENGTH, parts_of
 from b2l_jax.network import ANY, NEG, NONE, POS
 from b2l_jax.terms.setting import Setting, Transition
 
-STATES = {"interaction": (NONE, POS), "sign": (NEG, POS), "joint": (NONE, POS, NEG)}
+STATES = {"interaction": (NONE, POS), "sign": (NEG, POS), "joint": (NONE, POS, NEG), STRENGTH: (NONE, POS)}
 
 Signs = Int[np.ndarray, "*lane node node"]
 Mask = Bool[np.ndarray, "*lane node node"]
@@ -95,11 +97,11 @@ def designs(model: Model, panel: Panel) -> dict[str, Design]:
     ]:
         if not isinstance(given, kind):
             raise ModelError(f"Expected a {kind.__name__}, not {type(given).__name__}. Make one with {hint}.")
-    found = {}
+    model, found = on_levels(model, panel), {}
     for name, formula in model.formulas.items():
-        layer = name.partition("_")[0]
+        layer, level, _ = parts_of(name)
         try:
-            setting = Setting(panel, layer, lags(model), ANY if layer == "interaction" else POS)
+            setting = Setting(panel, layer, lags(model), POS if NEG in STATES[layer] else ANY, level=level)
             found[name] = Design(formula, setting, model.tapers.get(name))
         except ModelError as error:
             raise ModelError(f"In {name}, {error}") from None
@@ -113,15 +115,22 @@ def cut(model: Model, panel: Panel) -> dict[str, Cut]:
             f"This model needs at least {order + 1} waves, and the panel has {len(panel)}. "
             f"Add waves, or use {'a lower order' if order > 1 else 'dynamics=' + repr('static')}."
         )
-    waves = filled(panel)
+    waves, weights = filled(panel), filled_weights(panel)
     transitions: dict[str, list[Transition]] = {name: [] for name in by_name}
     for wave in range(order, len(panel)):
         nodes, known = _covered(model, panel, wave)
         known &= movable(panel, wave, nodes)
         recent = waves[wave - order : wave + 1, nodes[:, None], nodes][::-1, None]
+        whole = Transition(panel, wave, nodes, recent[1:], recent[0], known[None])
+        if weights is not None:
+            graded = weights[wave - order : wave + 1, nodes[:, None], nodes][::-1, None]
+            whole = replace(whole, past_weights=graded[1:], weights=graded[0])
         for name, found in transitions.items():
+            if name.startswith(STRENGTH):
+                found.append(in_layer(name, whole))
+                continue
             network, free = view(name, recent[min(order, 1)], recent[0], model.convention)
-            found.append(Transition(panel, wave, nodes, recent[1:], network, free & known))
+            found.append(replace(whole, observed=network, free=free & known))
     return {name: Cut(name, by_name[name], tuple(transitions[name]), panel.directed) for name in by_name}
 
 

@@ -6,10 +6,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError, choices
 from b2l_jax.model.from_r import model_arguments
+from b2l_jax.model.strength import by_level, strength_formulas
 from b2l_jax.model.taper import Taper, tapers_of
-from b2l_jax.names import CONVENTIONS, DYNAMICS, PROCESSES
+from b2l_jax.names import CONVENTIONS, DYNAMICS, PROCESSES, parts_of
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.terms.formula import Formula, as_formula
 
@@ -26,6 +28,9 @@ class Model:
         sign: Whether a tie is positive or negative, given that it exists.
         interaction: Whether there is a tie.
         joint: Both at once, as one of three states. It replaces the other two.
+        strength: Whether a tie reaches each further level of strength, given the wave's ties and signs. It
+            takes one formula for all levels, or a dict by process or by level from 2 up. Each level has
+            coefficients of its own.
         dynamics: `"separable"` models formation and persistence apart, `"markov"` models a wave given
             the earlier ones, and `"static"` treats the waves as independent networks.
         order: How many earlier waves a transition is conditioned on.
@@ -48,6 +53,7 @@ class Model:
         sign: Layer = None,
         interaction: Layer = None,
         joint: Layer = None,
+        strength: Layer | Mapping[int, Layer] = None,
         dynamics: str = "separable",
         order: int = 1,
         convention: str = "paper",
@@ -72,6 +78,8 @@ class Model:
         for layer, given in {"interaction": interaction, "sign": sign, "joint": joint}.items():
             if given is not None:
                 self.formulas |= _components(layer, given, dynamics)
+        if strength is not None:
+            self.formulas |= strength_formulas(strength, lambda layer, own: _components(layer, own, dynamics))
         if not self.formulas:
             raise ModelError(
                 "The model is empty. Give a formula for sign=, interaction= or joint=, such as 'edges'."
@@ -98,10 +106,9 @@ class Model:
         """Keyword arguments, as plain text and numbers, that build this model again."""
         arguments: dict[str, Any] = {}
         for name, formula in self.formulas.items():
-            layer, _, process = name.partition("_")
-            arguments[layer] = (
-                {**arguments.get(layer, {}), process: str(formula)} if process else str(formula)
-            )
+            layer, level, process = parts_of(name)
+            within, key = (arguments.setdefault(layer, {}), str(level)) if level else (arguments, layer)
+            within[key] = {**within.get(key, {}), process: str(formula)} if process else str(formula)
         arguments |= {"dynamics": self.dynamics, "order": self.order, "convention": self.convention}
         tapering = {
             "taper": {name: taper.r for name, taper in self.tapers.items()},
@@ -136,6 +143,20 @@ def changed(
     chosen = model.tapers if tapers is None else tapers
     other.tapers = {name: chosen[name] for name in other.formulas if name in chosen}
     return other
+
+
+def on_levels(model: Model, panel: Panel) -> Model:
+    """The model with a component for each of the panel's levels of strength."""
+    if not (isinstance(model, Model) and isinstance(panel, Panel)):
+        return model  # Cutting them says what is wrong.
+    formulas = by_level(model.formulas, panel)
+    if not formulas:
+        raise ModelError("The panel has one level of strength, so there is none to model. Give it a cut.")
+    return (
+        model
+        if list(formulas) == list(model.formulas)
+        else changed(model, formulas, by_level(model.tapers, panel))
+    )
 
 
 def tapered(model: Model, taper: Any) -> Model:

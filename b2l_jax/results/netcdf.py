@@ -15,15 +15,15 @@ from b2l_jax.data import Panel
 from b2l_jax.errors import B2LWarning, DataError, ModelError
 from b2l_jax.findings import Change, Finding
 from b2l_jax.model.components import lags
-from b2l_jax.model.model import Model, changed
+from b2l_jax.model.model import Model, changed, on_levels
 from b2l_jax.results.encoding import Unstorable, decode_label, decode_prior, encode_label, encode_prior
 from b2l_jax.results.groups import read_groups, write_groups
 from b2l_jax.runtime.files import Location
 from b2l_jax.terms.formula import Formula, as_formula
 from b2l_jax.terms.setting import Column, Setting
 
-# Format 2 adds tapers, changes, fixed dyads and modes. A fit without them is written as format 1, which every
-# release reads.
+# Format 2 adds tapers, changes, fixed dyads, modes and strength. A fit without them is written as format 1,
+# which every release reads.
 FIRST_FORMAT, FORMAT_VERSION = 1, 2
 OWN_GROUP = "b2l_jax"
 
@@ -66,6 +66,7 @@ def write(
     records = {"model": model.arguments(), "prior": stored_prior, "findings": list(map(asdict, findings))}
     records |= {"changes": list(map(asdict, changes))} if changes else {}
     is_newer = changes or model.tapers or panel.fixed is not None or panel.mode is not None
+    is_newer = is_newer or panel.cuts is not None
     own.attrs = {"format_version": FORMAT_VERSION if is_newer else FIRST_FORMAT} | {
         name: json.dumps(record) for name, record in (records | {"panel": labels}).items()
     }
@@ -108,6 +109,7 @@ def read(path: Location, model: Model | None) -> dict[str, Any]:
         raise DataError(
             f"{path} is damaged ({error!r}). arviz.from_netcdf may still read its draws."
         ) from error
+    model = model and on_levels(model, panel)
     if (
         model is not None and not model.tapers
     ):  # `fit(..., taper=)` added it to the model that the user holds.
@@ -136,12 +138,13 @@ def _formula(text: str) -> Formula:
 
 
 def _decode_model(arguments: dict[str, Any]) -> Model:
-    for layer in {"interaction", "sign", "joint"} & set(arguments):
-        given = arguments[layer]
-        by_process = isinstance(given, dict)
-        arguments[layer] = (
-            {key: _formula(text) for key, text in given.items()} if by_process else _formula(given)
+    def decoded(given: Any) -> Any:
+        return (
+            {key: decoded(own) for key, own in given.items()} if isinstance(given, dict) else _formula(given)
         )
+
+    for layer in {"interaction", "sign", "joint", "strength"} & set(arguments):
+        arguments[layer] = decoded(arguments[layer])
     return Model(**arguments)
 
 
@@ -150,6 +153,8 @@ def _encode_panel(panel: Panel, lost: set[str]) -> tuple[xr.Dataset, dict[str, A
     arrays["present"] = ("wave", "source"), panel.present
     if panel.fixed is not None:
         arrays["fixed"] = arrays.codes.dims, panel.fixed
+    if panel.strength is not None:
+        arrays["strength"] = arrays.codes.dims, panel.strength
     for place, values in enumerate(panel.dyad_attrs.values()):
         steady = values.strides[0] == 0
         arrays[f"dyad_attr_{place}"] = (
@@ -166,7 +171,7 @@ def _encode_panel(panel: Panel, lost: set[str]) -> tuple[xr.Dataset, dict[str, A
         "node_attrs": {name: list(map(encoded, values)) for name, values in panel.node_attrs.items()},
         "dyad_attrs": list(panel.dyad_attrs),
         "notes": panel.notes,
-    } | ({"mode": panel.mode} if panel.mode else {})
+    } | ({"mode": panel.mode} if panel.mode else {}) | ({} if panel.cuts is None else {"cuts": panel.cuts})
 
 
 def _decode_panel(arrays: xr.Dataset) -> Panel:
@@ -189,4 +194,6 @@ def _decode_panel(arrays: xr.Dataset) -> Panel:
         fixed=arrays["fixed"].values if "fixed" in arrays else None,
         mode=decode_label(labels.get("mode")),
         notes=tuple(labels["notes"]),
+        strength=arrays["strength"].values if "strength" in arrays else None,
+        cuts=decode_label(labels.get("cuts")),
     )

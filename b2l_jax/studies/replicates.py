@@ -14,7 +14,7 @@ from b2l_jax.inference import mle
 from b2l_jax.inference.block import blocks_of, with_terms
 from b2l_jax.inference.record import fit_blocks
 from b2l_jax.model.components import cut, lags
-from b2l_jax.model.model import Model
+from b2l_jax.model.model import Model, on_levels
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
 from b2l_jax.sampling.dense import jobs
 from b2l_jax.sampling.dense.layout import Cells, Shape, shape_of
@@ -96,7 +96,7 @@ def fit_batch(
 
 def _fit(scenario: Scenario, key: Key, replicate: Replicate, panel: Panel, shapes: Shapes) -> Record:
     estimator, seed = scenario.estimators[key.fit], scenario.draw_seed(key.replicate, "fit")
-    model, prior = estimator.model, estimator.prior
+    model, prior = on_levels(estimator.model, panel), estimator.prior
     # Components of one name are different things under other dynamics, or another cut.
     comparable = (model.dynamics, model.convention) == (scenario.model.dynamics, scenario.model.convention)
 

@@ -201,7 +201,9 @@ def _panel_digest(panel: Panel) -> str:
         return [encode_label(value, set()) for value in values]
 
     arrays = [panel.codes, panel.present, *panel.dyad_attrs.values()]
-    arrays += [np.asarray(part) for part in (panel.fixed, panel.mode) if part is not None]
+    arrays += [
+        np.asarray(part) for part in (panel.fixed, panel.mode, panel.strength, panel.cuts) if part is not None
+    ]
     return _digest(
         [
             [hashlib.sha256(array.tobytes()).hexdigest() for array in arrays],

@@ -104,6 +104,7 @@ from b2l_jax.terms.families.partners import (
     nsp,
     shared_partners,
 )
+from b2l_jax.terms.families.strength import in_triangles, lagged_strength
 from b2l_jax.terms.families.subgraphs import F, NodematchFilter, S
 from b2l_jax.terms.families.two_mode import (
     b1cov,
@@ -207,11 +208,13 @@ __all__ = [
     "idegrange",
     "idegree",
     "idegree1_5",
+    "in_triangles",
     "intransitive",
     "isolates",
     "istar",
     "kstar",
     "lagged",
+    "lagged_strength",
     "meandeg",
     "memory",
     "mm",

@@ -45,6 +45,10 @@ class Transition:
     past: Int[np.ndarray, "lag lane node node"]
     observed: Int[np.ndarray, "lane node node"]
     free: Bool[np.ndarray, "lane node node"]
+    # In a panel with strength: each tie's sign times its level, in the earlier waves and in the later one.
+    past_weights: Int[np.ndarray, "lag lane node node"] | None = None
+    weights: Int[np.ndarray, "lane node node"] | None = None
+    signs: Int[np.ndarray, "lane node node"] | None = None  # of the ties that a layer of strength observes
 
     @property
     def known_wave(self) -> int:
@@ -100,6 +104,8 @@ class Setting:
     counted: Subset | None = None  # the nodes that are summed over, and whose pairs are, if not all
     subgraph: NodeSet | None = None  # the nodes that make up the network, if not all
     first_side: NodeSet | None = None  # the first mode, of a subgraph that is given two
+    level: int = 0  # in a layer of strength, the level that its ties reach
+    given_sign: int = ANY  # and there, the sign of the ties that are seen
 
     @property
     def first_mode(self) -> NodeSet | None:
@@ -221,6 +227,11 @@ class Setting:
 
     def need_signs(self, implied: int | None = None) -> None:
         """Check a term that names signs itself; `implied` is the one wrapper that agrees with it."""
+        if self.level:
+            raise ModelError(
+                "it counts ties by their signs, which a strength formula takes as given. Put Pos or Neg "
+                "around an ordinary term, or use in_triangles."
+            )
         if self.layer == "interaction":
             raise ModelError(
                 "it reads present signs, and an interaction formula may see past signs only. "

@@ -33,8 +33,8 @@ def measured(form: str) -> str:
     runs = np.array([[timed(work)[1].wall for work in works] for _ in range(NUM_RUNS + 1)])[1:]
     product, backbone = runs.T * 1000
     return (
-        f"From a {form} of {len(table):,} records: {spread(backbone)} ms against {spread(product)} ms, which is "
-        f"{np.median(backbone) / np.median(product):.1f} products (target {MOST_PRODUCTS}); "
+        f"From a {form} of {len(table):,} records: {spread(backbone)} ms against {spread(product)} ms, "
+        f"which is {np.median(backbone) / np.median(product):.1f} products (target {MOST_PRODUCTS}); "
         f"peak {peak_megabytes():.0f} MB (target {MOST_MEGABYTES})"
     )
 

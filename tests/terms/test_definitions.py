@@ -8,6 +8,7 @@ import pytest
 from b2l_jax.sampling.dense import layout
 from b2l_jax.terms.parser import MAKERS
 from tests import exact
+from tests.strength import oracle
 from tests.terms import test_statnet
 from tests.terms.checks import assert_changes, assert_columns, assert_records, assert_statistics, paired
 
@@ -57,6 +58,7 @@ def everything(layer, directed):
 def test_no_registered_term_is_left_out():
     used = set(re.findall(r"\w+", everything("joint", False) + " " + everything("joint", True)))
     used |= set(re.findall(r"\w+", " ".join(test_statnet.FORMULAS.values())))
+    used |= set(re.findall(r"\w+", " ".join(oracle.TERMS)))
     assert set(MAKERS) - used == set()
 
 

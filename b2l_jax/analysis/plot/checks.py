@@ -65,12 +65,14 @@ def structure(result: GoodnessOfFit, transition: Hashable = SUM) -> Figure:
     """
     tables = _parts(_checked(result).structure)
     if not tables:
-        raise ModelError("convention='bstergm' defines no whole wave, so there is no structure to draw.")
+        raise ModelError(
+            "This model defines no whole wave, as with convention='bstergm', so it has no structure."
+        )
     figure, axes = grid(len(tables), 2 if len(tables) == 4 else 3, 3.7, 2.6)
     for ax, (feature, table) in zip(axes, tables.items(), strict=True):
         parts = _parts(table)
         part = list(parts.values())[positions([transition], parts, "the transitions")[0]]
-        if feature in ("triangles", "formula"):
+        if feature in ("triangles", "strength", "formula"):
             _draw_levels(ax, part)
         else:
             levels = part.index.astype(int)

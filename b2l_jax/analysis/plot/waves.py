@@ -24,12 +24,14 @@ TIES: dict[int, tuple[str, dict[str, Any]]] = {
 }
 MAX_LEVELS = 2 * len(COLORS)
 MAX_NAMED_NODES = 40
+WIDTH, WIDEST = 0.8, 1.8  # In points: of a tie, and of one at the highest level of strength.
 
 
 def networks(panel: Panel, color: str | None = None, seed: Seed = 0) -> Figure:
     """Draw each wave, with every node in the same place throughout.
 
-    Positive ties, which pull nodes together, are solid blue. Negative ties are dashed orange.
+    Positive ties, which pull nodes together, are solid blue. Negative ties are dashed orange. Stronger
+    ties are wider.
 
     Args:
         panel: The waves.
@@ -44,10 +46,10 @@ def networks(panel: Panel, color: str | None = None, seed: Seed = 0) -> Figure:
     places = _layout(panel, seed)
     figure, axes = grid(len(panel), 3 if len(panel) != 4 else 2, 3.8, 3.8)
     size = float(np.clip(2000 / len(panel.nodes), 4, 60))
-    for ax, wave, codes, here, group in zip(
-        axes, panel.waves, panel.codes, panel.present, groups, strict=True
+    for ax, wave, codes, here, group, shares in zip(
+        axes, panel.waves, panel.codes, panel.present, groups, _strengths(panel), strict=True
     ):
-        _draw_ties(ax, codes, places, panel.directed)
+        _draw_ties(ax, codes, places, panel.directed, shares * (WIDEST if panel.cuts else WIDTH))
         for level in np.unique(group[here]):
             x, y = places[here & (group == level)].T
             ax.scatter(x, y, size, edgecolors="black", linewidths=0.5, zorder=3, **look(level))
@@ -60,6 +62,8 @@ def networks(panel: Panel, color: str | None = None, seed: Seed = 0) -> Figure:
 
 def matrices(panel: Panel, by: str | None = None) -> Figure:
     """Draw each wave as a matrix, which suits dense networks. Nodes with like ties stand together.
+
+    Weaker ties are paler.
 
     Args:
         panel: The waves. Rows send ties, and columns receive them.
@@ -80,8 +84,10 @@ def matrices(panel: Panel, by: str | None = None) -> Figure:
     shades = {"negative": COLORS[0], "no tie": "white", "positive": BLUE, "missing or absent": GREY}
     colors = ListedColormap(list(shades.values()))
     figure, axes = grid(len(panel), 3 if len(panel) != 4 else 2, 3.9, 3.7)
-    for ax, wave, codes in zip(axes, panel.waves, panel.codes, strict=True):
-        ax.imshow(codes[np.ix_(order, order)], colors, vmin=-1.5, vmax=UNKNOWN + 0.5, interpolation="nearest")
+    for ax, wave, codes, shares in zip(axes, panel.waves, panel.codes, _strengths(panel), strict=True):
+        at = np.ix_(order, order)
+        alpha = shares[at] if panel.cuts else None
+        ax.imshow(codes[at], colors, vmin=-1.5, vmax=UNKNOWN + 0.5, interpolation="nearest", alpha=alpha)
         for start in starts[1:]:
             ax.axhline(start - 0.5, color="black", linewidth=0.8)
             ax.axvline(start - 0.5, color="black", linewidth=0.8)
@@ -109,6 +115,13 @@ def _groups(panel: Panel, attr: str | None) -> tuple[list[str], Int[np.ndarray, 
     return levels, np.array([[place.get(value, 0) for value in wave] for wave in values])
 
 
+def _strengths(panel: Panel) -> Float[np.ndarray, "wave node node"]:
+    """Each tie's level as a share of the highest, and 1 elsewhere."""
+    if panel.strength is None or not panel.cuts:
+        return np.broadcast_to(1.0, panel.codes.shape)
+    return np.where(panel.strength > 0, panel.strength / (len(panel.cuts) + 1), 1)
+
+
 def _mean_ties(panel: Panel) -> Float[np.ndarray, "node node"]:
     mean = np.where(panel.codes == UNKNOWN, 0, panel.codes).mean(0)
     return (mean + mean.T) / 2
@@ -132,11 +145,14 @@ def _layout(panel: Panel, seed: Seed) -> Float[np.ndarray, "node 2"]:
     return places / np.maximum(abs(places).max(0), 1e-9)
 
 
-def _draw_ties(ax: Axes, codes: Int[np.ndarray, "node node"], places: np.ndarray, directed: bool) -> None:
+def _draw_ties(
+    ax: Axes, codes: Int[np.ndarray, "node node"], places: np.ndarray, directed: bool, widths: np.ndarray
+) -> None:
     from matplotlib.collections import LineCollection
 
     for sign, (_, style) in TIES.items():
-        ends = places[np.argwhere(codes == sign if directed else np.triu(codes == sign))]
+        drawn = codes == sign if directed else np.triu(codes == sign)
+        ends, own = places[np.argwhere(drawn)], widths[drawn].tolist() or WIDTH
         alpha = float(np.clip(7 / np.sqrt(len(ends) + 1), 0.1, 0.9))
         if directed:  # Each direction keeps to its own side, so that both can be seen.
             along = ends[:, 1] - ends[:, 0]
@@ -147,5 +163,5 @@ def _draw_ties(ax: Axes, codes: Int[np.ndarray, "node node"], places: np.ndarray
             heads = np.stack(
                 [tips - 0.05 * along + 1.5 * side, tips, tips - 0.05 * along - 1.5 * side], axis=1
             )
-            ax.add_collection(LineCollection(list(heads), linewidths=0.8, alpha=alpha, color=style["color"]))
-        ax.add_collection(LineCollection(list(ends), linewidths=0.8, alpha=alpha, rasterized=True, **style))
+            ax.add_collection(LineCollection(list(heads), linewidths=own, alpha=alpha, color=style["color"]))
+        ax.add_collection(LineCollection(list(ends), linewidths=own, alpha=alpha, rasterized=True, **style))

@@ -21,6 +21,7 @@ from b2l_jax.data.read.assemble import Attributes, given_table
 from b2l_jax.data.read.records import Reading
 from b2l_jax.errors import DataError, DataWarning, choices
 from b2l_jax.names import CORRECTIONS
+from b2l_jax.runtime.threads import single_threaded_blas
 
 # The arguments of `read_panel` that mean the same for records.
 OPTIONS = ("key", "waves", "period", "breaks", "dayfirst", "encoding", "separator", "skip_rows")
@@ -162,10 +163,11 @@ def _p_values(
         matrix = backed.astype(np.float32 if backed.shape[1] < 2**24 else float)
         counts = (matrix @ matrix.T).astype(int)
         first, second = np.nonzero(np.triu((counts > 0) | missing_as_zero, 1))
-        null = fit_null(counts.diagonal(), matrix.sum(0))
-        found[:, first, second] = found[:, second, first] = tail_chances(
-            null, first, second, counts[first, second]
-        )
+        with single_threaded_blas:  # These matrices are small.
+            null = fit_null(counts.diagonal(), matrix.sum(0))
+            found[:, first, second] = found[:, second, first] = tail_chances(
+                null, first, second, counts[first, second]
+            )
     return found
 
 

@@ -121,9 +121,8 @@ def _from_matrix(values: np.ndarray, nodes: Any, items: Any, table: Table, readi
     labels = [keyed(text(node), reading) for node in (range(len(values)) if nodes is None else nodes)]
     if items is not None:
         _refuse_one_mode(labels, list(index_of(items, f"The items of {table.name}")), table)
-    if len(values) == values.shape[1] and values.any() and (values == values.T).all():
-        if not backed.diagonal().any():
-            raise DataError(f"{table.name} is square and symmetric, as a network is. {_USE_READ_PANEL}")
+    if np.array_equal(values, values.T) and values.any() and not backed.diagonal().any():
+        raise DataError(f"{table.name} is square and symmetric, as a network is. {_USE_READ_PANEL}")
     if np.count_nonzero(values) != np.count_nonzero(backed):
         row, column = np.argwhere(~backed & (values != 0))[0]
         raise DataError(
@@ -210,7 +209,7 @@ def _gathered(table: Table, nodes: Coded, items: Coded, times: Coded | None, cho
         row = rows[again]
         raise DataError(
             f"{table.where(row)} repeats row {table.rows[rows[cells == cells[again]][0]]}: "
-            f"{nodes.labels[nodes.places[row]]!r} backs {items.labels[items.places[row]]!r} twice in one wave "
-            f"({repeats:,} duplicate record(s)). Keep one of each, or name a column of waves."
+            f"{nodes.labels[nodes.places[row]]!r} backs {items.labels[items.places[row]]!r} twice in one "
+            f"wave ({repeats:,} duplicate record(s)). Keep one of each, or name a column of waves."
         )
     return Wave([nodes.labels[at] for at in here], backed)

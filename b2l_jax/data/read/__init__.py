@@ -19,6 +19,7 @@ from b2l_jax.data.read.layouts.survey import SIENA_SIGNS
 from b2l_jax.data.read.records import Reading
 from b2l_jax.data.read.ties import REPEATS
 from b2l_jax.data.read.time.periods import PERIODS
+from b2l_jax.data.strength import checked_cuts
 from b2l_jax.errors import DataError, DataWarning, choices
 
 
@@ -50,6 +51,7 @@ def read_panel(
     na_values: Sequence[Any] | None = None,
     separator: str | None = None,
     skip_rows: int | None = None,
+    strength: Sequence[float] | None = None,
 ) -> Panel:
     """Read a panel from tie lists, matrices or graphs. `panel.describe()` shows what was understood.
 
@@ -85,6 +87,8 @@ def read_panel(
         na_values: The values that mean a missing attribute, besides a blank. By default `NA` and the like.
         separator: The character between the cells of delimited text. A space stands for any blanks.
         skip_rows: How many rows of title come before the table of ties.
+        strength: Keep ordered levels of strength, cut at these sizes of weight. `[2, 3]` gives the levels
+            `|w| < 2`, `2 <= |w| < 3` and `3 <= |w|`. By default only signs are kept.
 
     Raises:
         DataError: If the data is wrong or ambiguous. The message names the place and the fix.
@@ -116,6 +120,7 @@ def read_panel(
         separator=separator,
         skip_rows=skip_rows,
         has_dislikes=negative is not None,
+        cuts=checked_cuts(strength),
     )
     check_reading(reading)
     panel = assemble(data, negative, nodes, presence, dyad_attrs or {}, reading)

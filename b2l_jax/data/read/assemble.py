@@ -1,7 +1,7 @@
 """Join listings, node tables and covariates into a panel."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from b2l_jax.data.read.presence import check_overlap, declared_presence, listed_
 from b2l_jax.data.read.records import Listing, Reading, Table, each_distinct
 from b2l_jax.data.read.ties import Ties
 from b2l_jax.data.read.time.waves import assign_waves
+from b2l_jax.data.strength import Cuts, check_levels, split
 from b2l_jax.errors import DataError
 
 
@@ -28,6 +29,9 @@ def assemble(
 ) -> Panel:
     """Read everything that `read_panel` was given."""
     listings, extras = read_networks(data, negative, reading)
+    cuts = reading.cuts
+    if (written := _written_cuts(listings, reading)) is not None:
+        cuts, reading = written, replace(reading, cuts=tuple(range(2, len(written) + 2)))
     if len({len(n.nodes or ()) for n in listings if not n.is_labelled}) > 1:
         raise DataError(
             "The matrices differ in size and have no labels, so nodes cannot be matched. Label them."
@@ -60,6 +64,9 @@ def assemble(
             check_overlap(ties, present, waves, reading)
     codes = tie_lists.encode(ties, len(waves), directed, reading)
     mark_absent(codes, present)
+    codes, levels = split(codes, cuts)
+    if written is None:
+        check_levels(levels, cuts)
 
     # The attributes. A later table overwrites an earlier one.
     attrs = Attributes(labels, waves, present, reading)
@@ -88,8 +95,21 @@ def assemble(
         dyad_attrs=dyadic,
         fixed=tie_lists.fixed_dyads(ties, codes, directed),
         mode=mode,
+        strength=levels,
+        cuts=cuts,
         notes=tuple(dict.fromkeys(reading.notes)),
     )
+
+
+def _written_cuts(listings: list[Listing], reading: Reading) -> Cuts | None:
+    """The cuts of files in which `write_panel` put levels in place of weights."""
+    found = {listing.table.cuts for listing in listings}
+    if found != {None} and (len(found) > 1 or reading.cuts not in (None, *found) or reading.threshold):
+        raise DataError(
+            "A file of write_panel holds levels of strength, and not the weights, so it cannot be cut anew. "
+            "Leave out strength= and threshold=, and read it only with files that have the same cuts."
+        )
+    return found.pop()
 
 
 def given_table(source: Any, what: str, known: set[str], reading: Reading) -> NodeTable | None:

@@ -15,7 +15,7 @@ from b2l_jax.errors import DataError, choices
 
 def read_networks(data: object, negative: object, reading: Reading) -> tuple[list[Listing], list[Table]]:
     """The listings of the panel's own ties, and the other tables that came with them."""
-    size_matters = reading.threshold > 0 or reading.repeats == "sum"
+    size_matters = reading.threshold > 0 or reading.repeats == "sum" or bool(reading.cuts)
     listings, others = read_listings(data, reading, size_matters)
     if negative is None:
         dislikes.warn_of_unpaired(listings, reading)

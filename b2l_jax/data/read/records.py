@@ -43,6 +43,7 @@ class Reading:
     separator: str | None
     skip_rows: int | None
     has_dislikes: bool  # Then a tie's sign comes from the file that lists it.
+    cuts: tuple[float, ...] | None = None  # Between the levels of strength.
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -77,6 +78,7 @@ class Table:
     is_typed: bool = False  # Its source has a missing value of its own, so the text "NA" is text.
     is_slice: bool = False  # One of a series of waves whose labels and order are settled.
     levels: Sequence[Sequence[str]] = ()  # The values of its factors, where someone has put them in order.
+    cuts: tuple[float, ...] | None = None  # If its weights are signed levels already, the cuts behind them.
     # For each row under the header of a tie list.
     is_missing: Bool[np.ndarray, " row"] | None = None
     is_fixed: Bool[np.ndarray, " row"] | None = None

@@ -8,11 +8,12 @@ from jaxtyping import Bool, Float, Int
 from b2l_jax.data.codes import UNKNOWN, Codes
 from b2l_jax.data.constraints import Fixed, settled
 from b2l_jax.data.read.records import Listing, Reading
+from b2l_jax.data.strength import grades_of
 from b2l_jax.errors import DataError
 
 REPEATS = ("sum", "last", "negative", "positive")
 
-_NUM_CODES = 4  # -1, 0, 1 and UNKNOWN: a cell times this, plus its code, is one number for both.
+_NUM_CODES = 256  # A code is a byte: a cell times this, plus its code, is one number for both.
 _SLIP_SHARE = 0.02  # If so few entries show a direction, they may be slips in undirected data.
 _SUM_DIGITS = 12  # Sums are rounded, so that 0.1 + 0.2 - 0.3 is no tie.
 
@@ -50,9 +51,8 @@ class Ties:
 
 
 def signs_of(weight: np.ndarray, reading: Reading) -> np.ndarray:
-    """Weights as codes."""
-    signs = np.where(np.abs(weight) < reading.threshold, 0, np.sign(weight))
-    return np.where(np.isnan(weight), UNKNOWN, signs).astype(np.int8)
+    """Weights as codes; or, where strength is kept, as grades."""
+    return grades_of(np.where(np.abs(weight) < reading.threshold, 0, weight), reading.cuts)
 
 
 def without_loops(ties: Ties, reading: Reading) -> Ties:
@@ -160,8 +160,9 @@ def _merged(ties: Ties, group: Int[np.ndarray, " tie"], directed: bool, reading:
         rows = np.flatnonzero(group == clash[0])
         other = rows[signs[rows] != signs[rows[0]]][0]
         raise DataError(
-            f"{ties.where(rows[0])} and {ties.where(other)} give one pair different signs in one wave "
-            f"({len(clash):,} such pair(s)). Settle it with repeats='sum', 'last', 'negative' or 'positive'"
+            f"{ties.where(rows[0])} and {ties.where(other)} give one pair different "
+            f"{'signs or levels' if reading.cuts else 'signs'} in one wave ({len(clash):,} such pair(s)). "
+            "Settle it with repeats='sum', 'last', 'negative' or 'positive'"
             f"{'' if directed else ', or with directed=True'}."
         )
     return np.where(lowest < 0, lowest, highest)

@@ -29,7 +29,11 @@ Masks = Bool[np.ndarray, "chain node node"]
 
 
 def _lacks_switches(sampler: Simulator) -> TypeGuard[Sampler]:
-    if not isinstance(sampler, Sampler) or sampler.is_touring or sampler.cut.layer == "interaction":
+    if (
+        not isinstance(sampler, Sampler)
+        or sampler.is_touring
+        or sampler.cut.layer in ("interaction", "strength")
+    ):
         return False
     return bool(sampler.num_free and (sampler.shape.partners or sampler.design.has_custom))
 

@@ -128,7 +128,7 @@ class Component:
             )
         y = jnp.sign(jnp.asarray(y).astype(jnp.float32)).astype(jnp.int8)
         y = y if self.stack.groups[0].directed else jnp.triu(y, 1) + jnp.triu(y).mT
-        return abs(y) if self.name.startswith("interaction") else y
+        return abs(y) if self.name.startswith(("interaction", "strength")) else y
 
     def allows(self, y: Matrices) -> Bool[Array, "transition node node"]:
         """Where a network is one that the component can draw."""

@@ -38,6 +38,13 @@ def _was(transition: Transition, back: int, ties: int) -> Bool[np.ndarray, "lane
     return is_in(state_of(transition.past[back]), ties)
 
 
+def _was_counted(setting: Setting, transition: Transition, back: int) -> Bool[np.ndarray, "lane node node"]:
+    """The dyads that held a tie of the kind that an ordinary term counts."""
+    if not setting.level or transition.past_weights is None:
+        return _was(transition, back, setting.ties)
+    return _was(transition, back, setting.given_sign) & (abs(transition.past_weights[back]) >= setting.level)
+
+
 def _name(name: str, lag: int, *details: str) -> str:
     return labelled(name, *details) if lag == 1 else labelled(name, *details, f"lag={lag}")
 
@@ -48,11 +55,11 @@ def _memory(setting: Setting, name: str, lag: int, counted: list[list[int]]) -> 
     if_empty, if_tied = np.array(counted, float).T
 
     def covariate(transition: Transition, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
-        return (if_tied - if_empty)[_was(transition, back, setting.ties)[:, tails, heads].astype(int)]
+        return (if_tied - if_empty)[_was_counted(setting, transition, back)[:, tails, heads].astype(int)]
 
     def when_empty(transition: Transition) -> np.ndarray:
         dyads = setting.dyads(transition)
-        tied = (_was(transition, back, setting.ties) & dyads).sum((1, 2))
+        tied = (_was_counted(setting, transition, back) & dyads).sum((1, 2))
         return (if_empty[0] * (dyads.sum() - tied) + if_empty[1] * tied) / (
             1 if setting.panel.directed else 2
         )
@@ -130,9 +137,12 @@ def delrecip(setting: Setting, sign: str | None = None, lag: int = 1) -> list[Co
     setting.need_directed("Use lagged.")
     back, ties = setting.need_past(lag), setting.ties if sign is None else ties_named("the sign", sign)
     name = _name("delrecip", lag) if sign is None else _name("delrecip", lag, TIES_NAMES[ties])
-    return [
-        setting.dyadic(name, lambda transition, tails, heads: _was(transition, back, ties)[:, heads, tails])
-    ]
+
+    def covariate(transition: Transition, tails: np.ndarray, heads: np.ndarray) -> np.ndarray:
+        was = _was_counted(setting, transition, back) if sign is None else _was(transition, back, ties)
+        return was[:, heads, tails]
+
+    return [setting.dyadic(name, covariate)]
 
 
 @term

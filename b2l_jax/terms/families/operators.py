@@ -7,6 +7,7 @@ from typing import Any as Anything
 from b2l_jax.errors import ModelError
 from b2l_jax.network import ANY, NEG, POS
 from b2l_jax.runtime.arguments import number
+from b2l_jax.terms.families.strength import of_sign
 from b2l_jax.terms.formula import Formula, also_named, as_formula, term
 from b2l_jax.terms.language.expressions import evaluate
 from b2l_jax.terms.language.syntax import read, sides
@@ -17,9 +18,12 @@ from b2l_jax.terms.setting import Column, Setting, listed, times, unscaled
 def _on(setting: Setting, name: str, ties: int, formula: Formula | str) -> list[Column]:
     if setting.wrapped:
         raise ModelError("Pos, Neg and Any cannot be nested. Keep one of them.")
-    if ties != ANY:
+    inner = replace(setting, ties=ties, wrapped=True)
+    if ties != ANY and setting.level:
+        inner = of_sign(setting, ties)
+    elif ties != ANY:
         setting.need_signs()
-    columns = as_formula(formula)._columns(replace(setting, ties=ties, wrapped=True))
+    columns = as_formula(formula)._columns(inner)
     return [replace(column, name=f"{name}({column.name})") for column in columns]
 
 
@@ -27,7 +31,7 @@ def _on(setting: Setting, name: str, ties: int, formula: Formula | str) -> list[
 def Pos(setting: Setting, formula: Formula | str) -> list[Column]:
     """The terms inside, counted on the positive ties.
 
-    Applies to: sign and joint formulas, where it is the default.
+    Applies to: sign and joint formulas, where it is the default, and strength formulas.
     """
     return _on(setting, "Pos", POS, formula)
 
@@ -36,7 +40,7 @@ def Pos(setting: Setting, formula: Formula | str) -> list[Column]:
 def Neg(setting: Setting, formula: Formula | str) -> list[Column]:
     """The terms inside, counted on the negative ties.
 
-    Applies to: sign and joint formulas.
+    Applies to: sign, joint and strength formulas.
     """
     return _on(setting, "Neg", NEG, formula)
 
@@ -45,7 +49,8 @@ def Neg(setting: Setting, formula: Formula | str) -> list[Column]:
 def Any(setting: Setting, formula: Formula | str) -> list[Column]:
     """The terms inside, counted on all ties whatever their sign.
 
-    Applies to: every formula. It is the default in an interaction formula, and constant in a sign formula.
+    Applies to: every formula. It is the default in interaction and strength formulas, and constant in a
+    sign formula.
     """
     return _on(setting, "Any", ANY, formula)
 

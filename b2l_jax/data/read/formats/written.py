@@ -16,6 +16,7 @@ from b2l_jax.data.read.formats.file import File, open_file
 from b2l_jax.data.read.formats.graphs import graphml
 from b2l_jax.data.read.formats.tables import delimited
 from b2l_jax.data.read.records import Table, make_table
+from b2l_jax.data.strength import checked_cuts
 from b2l_jax.errors import DataError
 
 FORMAT_VERSION = 1
@@ -165,6 +166,7 @@ def _tables(
             absent=about["absent"][t],
             modes=about["mode"] and dict(zip(about["nodes"], about["mode"], strict=True)),
             is_slice=True,
+            cuts=checked_cuts(about.get("cuts")),
             is_fixed=np.array([tie[4] for tie in own], bool),
             node_attrs={name: values[t] for name, values in attrs.items()},
             dyad_attrs={
