@@ -53,7 +53,9 @@ def r_table() -> str:
         rows.setdefault(f"read as `{ours}`", []).append(name)
     for name, nearest in NEAREST.items():
         rows.setdefault(f"lacking; the nearest is {nearest}", []).append(name)
-    lines = [f"| {', '.join(f'`{name}`' for name in names)} | {here} |" for here, names in rows.items()]
+    lines = [
+        f"| {', '.join(f'`{name}`' for name in names)} | {here} |" for here, names in rows.items() if names
+    ]
     return "\n".join(["| In R | Here |", "|---|---|", *lines])
 
 

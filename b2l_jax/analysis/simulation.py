@@ -60,14 +60,14 @@ class Future:
             by_name, coefficients(by_name, coef), len(self.nodes), seed, centres_of(model, panel)
         )
         self.ties = self._given(ties) if draws_signs_only(model) else None
+        if lacks_signs(by_name, panel, self.order):
+            raise ModelError(
+                "The strength formula reads signs, and the model draws ties without any. Add sign=."
+            )
         if steps > 1 and not self.stepper.is_signed and (self.recent < 0).any() and self._reads_signs():
             raise ModelError(
                 "The interaction formula reads past signs, and the model draws none, so it can go one step "
                 "only. Add sign=, or use lagged('any')."
-            )
-        if lacks_signs(by_name, panel, self.order):
-            raise ModelError(
-                "The strength formula reads signs, and the model draws ties without any. Add sign=."
             )
         if (
             steps > 1

@@ -48,7 +48,8 @@ class Coded(NamedTuple):
 def read_records(records: Any, reading: Reading) -> dict[str, Wave]:
     """The waves by label, in order."""
     is_nested = isinstance(records, list | tuple) and records and np.ndim(records[0]) == 1
-    sources = sources_of(np.array(records, object) if is_nested else records)
+    records = np.array(records, object) if is_nested else records
+    sources = sources_of(list(records) if getattr(records, "ndim", None) == 3 else records)
     if not sources:
         raise DataError("There are no records to read.")
     listings: list[Listing] = []

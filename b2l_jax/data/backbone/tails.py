@@ -14,8 +14,8 @@ from b2l_jax.data.backbone.null import Chances, Null
 EXACT_WORK = 10**8
 # Items whose log odds differ by less are pooled. That changes a variance by under a twelfth of its square.
 POOLED_WIDTH = 0.25
-# A chance this near 0 or 1 is one that the margins force, and that the fit approaches but cannot reach.
-FORCED = 1e-9
+# A chance this near 0 or 1 is one that the margins force, and that the fit only nears to its tolerance.
+FORCED = 1e-7
 # Pairs are taken so many at a time, so that their arrays stay in the cache.
 PAIRS_AT_A_TIME = 1024
 # Newton's method stops within this many sds of the count. A step is at most the longest, in log odds.
