@@ -3,6 +3,7 @@
 from . import terms
 from .analysis import plot
 from .analysis.goodness import gof
+from .analysis.imputation import impute
 from .analysis.interpretation import effects
 from .analysis.prediction import score_forecast, tie_probabilities
 from .analysis.simulation import forecast, simulate
@@ -54,6 +55,7 @@ __all__ = [
     "fit",
     "forecast",
     "gof",
+    "impute",
     "likelihood",
     "load",
     "log_evidence",

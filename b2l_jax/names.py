@@ -4,6 +4,7 @@ LAYERS = ("interaction", "sign", "joint")
 PROCESSES = ("formation", "persistence")
 DYNAMICS = ("separable", "markov", "static")
 CONVENTIONS = ("paper", "bstergm")
+MISSING = ("integrate", "fill")
 
 # "pseudo" is another name for the first.
 ADJUSTED = ("adjusted_pseudo", "pseudo")

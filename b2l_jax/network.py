@@ -175,6 +175,14 @@ class Tour(NamedTuple):
 
 
 @pytree
+class Swaps:
+    """What the moves that keep degrees need: each dyad's cell, and the rings of dyads that trade states."""
+
+    cell_of: UInt[Array, "node node"]
+    rings: tuple[tuple[tuple[int, int], ...], ...] = static()
+
+
+@pytree
 class Network:
     """One observed network and the tables that a sweep needs.
 
@@ -191,6 +199,7 @@ class Network:
     legs: UInt[Array, "leg free partner"] | None
     cell_of: UInt[Array, "node node"] | None
     tour: Tour | None
+    swaps: Swaps | None
     num_free: Int[Array, ""]
     num_narrow: Int[Array, ""]  # the first free cells, whose legs fit in `narrow` columns of the table
     narrow: int = static()

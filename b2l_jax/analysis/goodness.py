@@ -13,15 +13,16 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Float
 
+from b2l_jax.analysis.imputation import completed
 from b2l_jax.analysis.posterior import interval
 from b2l_jax.analysis.stepping import Stepper, batches, centres_of
 from b2l_jax.analysis.structure import structure
 from b2l_jax.errors import DataError, ModelError
 from b2l_jax.findings import Finding, warn
 from b2l_jax.inference.checks.mixing import measure_sweeps
-from b2l_jax.model.components import Cut, cut
+from b2l_jax.model.components import Cut, cut, under_constraints
 from b2l_jax.model.model import Model
-from b2l_jax.results.fit import Fit, check_fit
+from b2l_jax.results.fit import Fit, check_fit, integrates_gaps
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
@@ -74,8 +75,8 @@ def gof(
     """Simulate each transition from its observed past at posterior draws, and compare with the data.
 
     The model's statistics are simulated for each component alone, as it was fitted. Degrees, shared
-    partners and triangles are counted on whole simulated waves. Missing dyads, and whatever the model
-    leaves out, keep their values.
+    partners and triangles are counted on whole simulated waves. Whatever the model leaves out keeps its
+    values. Missing dyads count as observed at one posterior draw, unless the fit filled them.
 
     Args:
         fit: The fit.
@@ -91,6 +92,9 @@ def gof(
         raise DataError(
             f"A wave is labelled {SUM!r}, which gof keeps for the sum over transitions. Rename it."
         )
+    given = fit
+    if integrates_gaps(fit):  # A check of completed data (Gelman et al. 2005).
+        fit = replace(fit, panel=completed(fit, seed))
     components, drawn = cut(fit.model, fit.panel), _drawable(fit.model)
     if formula is not None and not drawn:
         raise ModelError(
@@ -129,7 +133,7 @@ def gof(
     coords = {**fit.groups["observed_data"].coords, "chain": posterior["chain"], "draw": posterior["draw"]}
     simulated_statistics = xr.Dataset(predictive, coords)
     if extend_idata:
-        fit.add_to_idata("posterior_predictive", simulated_statistics)
+        given.add_to_idata("posterior_predictive", simulated_statistics)
     warn(findings.values())
     nothing = {"none": next(iter(own.values())).iloc[:0].rename_axis(["transition", "level"])}
     return GoodnessOfFit(
@@ -150,7 +154,8 @@ def _whole_waves(fit: Fit, layer: str, formula: str | Formula) -> Cut:
     """The fit's transitions, uncut, with `formula` as their terms."""
     dynamics = "static" if fit.model.dynamics == "static" else "markov"
     layers: dict[str, Any] = {layer: formula}
-    return cut(Model(**layers, dynamics=dynamics, order=fit.model.order), fit.panel)[layer]
+    panel = under_constraints(fit.model, fit.panel)
+    return cut(Model(**layers, dynamics=dynamics, order=fit.model.order), panel)[layer]
 
 
 def _thinned(posterior: xr.Dataset, num_draws: int) -> xr.Dataset:

@@ -14,7 +14,7 @@ from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.data.labels import text
 from b2l_jax.errors import DataError, ModelError
 from b2l_jax.findings import warn
-from b2l_jax.model.components import filled, movable
+from b2l_jax.model.components import filled, movable, under_constraints
 from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.devices import batch_width
@@ -102,7 +102,8 @@ def score_forecast(fit: Fit, held_out: Panel, probabilities: xr.DataArray | None
             "probabilities must be a result of b2l.tie_probabilities. Give one, or leave it out."
         )
     nodes, states = list(probabilities.indexes["source"]), probabilities["state"].values
-    past, outcome = fit.panel.select(nodes=nodes), codes_on(held_out, nodes)[0]
+    fitted = under_constraints(fit.model, fit.panel)
+    past, outcome = fitted.select(nodes=nodes), codes_on(held_out, nodes)[0]
     scored = (outcome != UNKNOWN) & movable(past, -1, np.arange(len(nodes)))
     if is_of_signs:
         scored &= (outcome != 0) & (probabilities.sel(state=0).values == 0)
@@ -112,7 +113,7 @@ def score_forecast(fit: Fit, held_out: Panel, probabilities: xr.DataArray | None
             "The held-out wave observes no dyad of the forecast. Give its nodes the fit's labels."
         )
     chain = np.linalg.matrix_power(
-        _frequencies(fit.panel, states), whole("steps", probabilities.attrs["steps"], 1)
+        _frequencies(fitted, states), whole("steps", probabilities.attrs["steps"], 1)
     )
     forecasts = {
         "model": probabilities.values[scored],

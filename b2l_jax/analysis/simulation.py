@@ -16,7 +16,7 @@ from b2l_jax.data.codes import UNKNOWN, check_size, mark_absent
 from b2l_jax.data.labels import index_of, text
 from b2l_jax.errors import DataError, ModelError
 from b2l_jax.findings import Finding, warn
-from b2l_jax.model.components import coefficients, designs, filled, lags, movable
+from b2l_jax.model.components import coefficients, designs, filled, lags, movable, under_constraints
 from b2l_jax.model.model import Model
 from b2l_jax.names import PROCESSES
 from b2l_jax.results.fit import Fit, check_fit
@@ -48,6 +48,7 @@ class Future:
             raise DataError(
                 f"Fewer than 2 nodes are present in the last {depth} wave(s). End the panel earlier."
             )
+        panel = under_constraints(model, panel)
         self.recent = filled(panel)[-depth:, self.nodes[:, None], self.nodes][::-1, None]
         self.free = movable(panel, -1, self.nodes)  # The last wave's structural dyads stay as they are.
         self.stepper = Stepper(
@@ -242,7 +243,8 @@ def _lengthened(panel: Panel, nodes: Int[np.ndarray, " node"], steps: int) -> Pa
     mark_absent(codes, present)
     waves = panel.waves + _next_labels(panel.waves, steps)
     notes = (*panel.notes, f"The waves from {waves[len(panel)]} on are simulated.")
-    return replace(longer, codes=codes, present=present, waves=waves, notes=notes)
+    unsigned = None if panel.unsigned is None else np.pad(panel.unsigned, ((0, steps), (0, 0), (0, 0)))
+    return replace(longer, codes=codes, present=present, waves=waves, notes=notes, unsigned=unsigned)
 
 
 def _next_labels(waves: tuple[Any, ...], steps: int) -> tuple[Hashable, ...]:

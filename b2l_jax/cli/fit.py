@@ -23,6 +23,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--dynamics", choices=DYNAMICS)
     add("--order", type=int, metavar="K", help="how many earlier waves to condition on")
     add("--convention", choices=CONVENTIONS)
+    add("--constraints", help='as typed in R, such as "bd(maxout = 6)"')
     reading.add_options(parser)
     fitting.add_options(parser, out=None)
 
@@ -42,11 +43,11 @@ def _model(args: argparse.Namespace) -> b2l.Model:
     if args.formula is not None:
         for name in layers | settings:
             raise b2l.ModelError(f"--formula gives the whole model. Leave out --{name}.")
-        return b2l.Model.from_r(args.formula, layer=args.layer)
+        return b2l.Model.from_r(args.formula, layer=args.layer, constraints=args.constraints)
     if args.layer is not None:
         raise b2l.ModelError("--layer goes with --formula. Give that, or leave --layer out.")
     if not layers:
         raise b2l.ModelError(
             'Give a formula with --sign, --interaction, --joint or --formula, such as --sign "edges".'
         )
-    return b2l.Model(**layers, **settings)
+    return b2l.Model(**layers, **settings, constraints=args.constraints)

@@ -10,7 +10,7 @@ from typing import Any
 
 import b2l_jax as b2l
 from b2l_jax.cli.options import given, number_or_text
-from b2l_jax.names import METHODS
+from b2l_jax.names import METHODS, MISSING
 
 # The options that go to `fit` under their own names.
 FITTING = (
@@ -24,6 +24,7 @@ FITTING = (
     "checkpoint",
     "device",
     "taper",
+    "missing",
     "max_seconds",
 )
 
@@ -42,6 +43,7 @@ def add_options(parser: argparse.ArgumentParser, out: str | None) -> None:
     )
     add("--checkpoint", metavar="FILE", help="where exchange keeps its state; repeat the command to resume")
     add("--taper", type=number_or_text, metavar="R", help="fit a tapered model: 2 is usual, and auto chooses")
+    add("--missing", choices=MISSING, help="what to do with missing dyads; integrate by default")
     add("--repair", action="store_true", help="if a check fails, fit the nearest model that passes")
     add(
         "--max-seconds",

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from b2l_jax.data.codes import MIN_NODES, UNKNOWN, Codes, Present, check_size, mark_absent
 from b2l_jax.data.labels import index_of, plain, positions, text
@@ -116,6 +116,22 @@ def encode(matrices: list[Any], nodes: Labels, waves: Labels) -> tuple[Codes, Pr
         warnings.warn(f"Dropped {loops} self-loop(s) from the diagonal.", DataWarning, stacklevel=3)
     mark_absent(codes, present)
     return codes, present
+
+
+def hide_signs(
+    codes: Codes, unsigned: Any, nodes: Labels, waves: Labels
+) -> Bool[np.ndarray, "wave node node"] | None:
+    """A user's mask of the ties whose sign is not known, or None if it is empty. Their codes become unknown."""
+    matrices = split_waves(unsigned, "unsigned")
+    if len(matrices) != len(waves):
+        raise DataError(f"unsigned has {len(matrices)} matrices. Give one for each of {len(waves)} wave(s).")
+    mask = np.stack([np.nan_to_num(aligned(matrix, nodes, "unsigned")) != 0 for matrix in matrices])
+    for t, i, j in np.argwhere(mask & (abs(codes) != 1))[:1]:
+        raise DataError(
+            f"unsigned marks ({nodes[i]!r}, {nodes[j]!r}) in wave {waves[t]}, where y has no tie. Put 1 there."
+        )
+    codes[mask] = UNKNOWN
+    return mask if mask.any() else None
 
 
 def is_directed(codes: Codes, nodes: Labels, waves: Labels, directed: bool | None) -> bool:

@@ -43,6 +43,8 @@ class Panel:
         directed: Whether a tie has a direction.
         fixed: `[wave, node, node]`, true for structural zeros and ones; or None. No model varies them.
         mode: In a two-mode panel, 1 or 2 for each node; else None. Dyads within a mode are fixed at 0 too.
+        unsigned: `[wave, node, node]`, true for ties whose sign is missing; or None. `to_array`, `describe`
+            and the like show them as missing dyads.
     """
 
     codes: Codes
@@ -54,6 +56,7 @@ class Panel:
     dyad_attrs: dict[str, Float[np.ndarray, "wave node node"]] = field(default_factory=dict)
     fixed: constraints.Fixed | None = None
     mode: constraints.Mode | None = None
+    unsigned: Bool[np.ndarray, "wave node node"] | None = None
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -67,6 +70,7 @@ class Panel:
         directed: bool | None = None,
         *,
         mode: Any = None,
+        unsigned: Any = None,
     ) -> Panel:
         """Build a panel from matrices of -1, 0 and 1.
 
@@ -80,6 +84,7 @@ class Panel:
             dyad_attrs: A dict of matrices shaped `[node, node]` or `[wave, node, node]`.
             directed: By default, true if any wave is not symmetric.
             mode: For a two-mode network, one of two values for each node. Ties run between the modes only.
+            unsigned: Shaped like `y`, and true for those of its ties whose sign is not known.
         """
         matrices = arrays.split_waves(y, "y")
         nodes = arrays.node_labels(matrices, nodes)
@@ -88,15 +93,20 @@ class Panel:
         if mode is not None:
             mode = constraints.checked_mode(mode, nodes)
             constraints.clear_within_mode(codes, present, mode, nodes, waves)
+        if unsigned is not None:
+            unsigned = arrays.hide_signs(codes, unsigned, nodes, waves)
         return cls(
             codes=codes,
             present=present,
             nodes=nodes,
             waves=waves,
-            directed=arrays.is_directed(codes, nodes, waves, directed),
+            directed=arrays.is_directed(
+                codes if unsigned is None else codes + unsigned, nodes, waves, directed
+            ),
             node_attrs=arrays.node_attributes(node_attrs, nodes, len(waves)),
             dyad_attrs=arrays.dyad_attributes(dyad_attrs, nodes, len(waves)),
             mode=mode,
+            unsigned=unsigned,
         )
 
     def select(
@@ -124,6 +134,8 @@ class Panel:
         """
         if rule not in _UNDIRECTED_RULES:
             raise DataError(f"Unknown rule {rule!r}. {choices(rule, _UNDIRECTED_RULES)}")
+        if self.unsigned is not None:
+            raise DataError("A rule cannot merge ties of unknown sign. Merge first, and then mark them.")
         there, back = self.codes, self.codes.swapaxes(1, 2)
         codes = _UNDIRECTED_RULES[rule](there, back).astype(np.int8)
         codes[(there == UNKNOWN) | (back == UNKNOWN)] = UNKNOWN
@@ -201,6 +213,7 @@ class Panel:
             np.array_equal(self.codes, other.codes)
             and np.array_equal(here, other.present)
             and self.mode == other.mode
+            and np.array_equal(self._unsigned_mask(), other._unsigned_mask())
             and all(np.array_equal(self._fixed_in(t), other._fixed_in(t)) for t in range(len(self)))
             and all(np.array_equal(v[here], other.node_attrs[k][here]) for k, v in self.node_attrs.items())
             and all(
@@ -216,6 +229,8 @@ class Panel:
             lines.append(f"  two modes: {self.mode.count(1):,} and {self.mode.count(2):,} nodes")
         if self.fixed is not None:
             lines.append(f"  structural zeros and ones: {self.fixed.sum() // (1 if self.directed else 2):,}")
+        if self.unsigned is not None:
+            lines.append(f"  ties of unknown sign: {self.unsigned.sum() // (1 if self.directed else 2):,}")
         listings = {
             "waves": self.waves,
             "node attributes": self.node_attrs,
@@ -237,6 +252,9 @@ class Panel:
         """The dyads of a wave that no model may vary, for either reason."""
         fixed = np.zeros(self.codes.shape[1:], bool) if self.fixed is None else self.fixed[t]
         return fixed | constraints.within_mode(self.mode) if self.mode else fixed
+
+    def _unsigned_mask(self) -> Bool[np.ndarray, "wave node node"]:
+        return np.broadcast_to(False, self.codes.shape) if self.unsigned is None else self.unsigned
 
     def _listed(self, t: int) -> Int[np.ndarray, "pair 2"]:
         """The ties and missing dyads of a wave, each once."""
@@ -260,6 +278,7 @@ class Panel:
             self,
             codes=codes,
             fixed=None if self.fixed is None else constraints.settled(dyads(self.fixed), codes),
+            unsigned=own if self.unsigned is not None and (own := dyads(self.unsigned)).any() else None,
             mode=self.mode and tuple(self.mode[i] for i in nodes),
             present=self.present[np.ix_(waves, nodes)],
             nodes=tuple(self.nodes[i] for i in nodes),

@@ -42,6 +42,10 @@ def write_panel(panel: Panel, path: Location) -> list[Path]:
     """
     if not isinstance(panel, Panel):
         raise DataError(f"Expected a Panel, not {type(panel).__name__}. Call write_panel(panel, path).")
+    if panel.unsigned is not None:
+        raise DataError(
+            "These files cannot hold a tie of unknown sign. Save to_array() and unsigned with NumPy."
+        )
     path = Path(path).expanduser()
     writer = {".csv": _csv_files, ".graphml": _graphml_file}.get(path.suffix.lower())
     if writer is None:

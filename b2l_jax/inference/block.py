@@ -104,7 +104,8 @@ class Block:
     ) -> bool:
         """Give each sampler the moves that it needs at these coefficients. True if any has gained one."""
         own = self.split(self.prior.with_valid_decays(points))
-        gained = [choose_moves(each, own[name], rng, num_sweeps) for name, each in self.simulated.items()]
+        both = [(name, one) for name, each in self.simulated.items() for one in (each, each.given) if one]
+        gained = [choose_moves(each, own[name], rng, num_sweeps) for name, each in both]
         return any(gained)
 
     def split(
@@ -119,12 +120,13 @@ def blocks_of(
     prior: Any,
     shapes: Mapping[str, Shape] | None = None,
     only: Collection[str] | None = None,
+    integrate: bool = False,
 ) -> list[Block]:
     """Check the model, the data and the prior, and lay the networks out. Nothing compiles yet.
 
     With `only`, the blocks are those that hold one of these components.
     """
-    components = cut(model, panel)
+    components = cut(model, panel, integrate)
     priors = resolve(prior, {name: component.design for name, component in components.items()})
     priors = [prior for prior in priors if only is None or prior.slices.keys() & only]
     needed = {name for prior in priors for name in prior.slices}
@@ -162,4 +164,5 @@ class Outcome:
     stats: dict[str, Float[np.ndarray, "chain draw"]] = field(default_factory=dict)
     surface_error: Float[np.ndarray, " term"] | float = 0.0  # of the means, in sds
     aux_sweeps: int = 0
+    num_imputations: int = 0
     findings: list[Finding] = field(default_factory=list)

@@ -21,7 +21,8 @@ from b2l_jax.inference.surface import importance
 from b2l_jax.inference.surface.build import inaccuracy, locate, refine
 from b2l_jax.inference.surface.mbar import standard_error
 from b2l_jax.model.components import cut
-from b2l_jax.results.fit import Fit, check_fit
+from b2l_jax.model.gaps import warn_of_filling
+from b2l_jax.results.fit import Fit, check_fit, integrates_gaps
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
 from b2l_jax.sampling.loglik import Points, Vector
@@ -52,8 +53,8 @@ def _climb(sampler: Simulator, start: Vector, end: Vector, rng: np.random.Genera
     rungs = start + heights[:, None] * (end - start)
     run, slopes, length = None, np.zeros((0, NUM_RUNGS)), SHORTEST_RUN
     while True:
-        run = sampler.run(rungs, rng, length - len(slopes), previous=run, dependence=heights)
-        slopes = np.r_[slopes, (run.differences @ (end - start) + run.offsets).sum(0)]
+        run = sampler.run_both(rungs, rng, length - len(slopes), previous=run, dependence=heights)
+        slopes = np.r_[slopes, np.tensordot(sampler.signs, run.differences @ (end - start) + run.offsets, 1)]
         stretches = slopes.reshape(NUM_STRETCHES, -1, NUM_RUNGS)[1:].mean(1)
         means = stretches.mean(0)
         noise = (stretches.var(0, ddof=1) @ weights**2) / len(stretches)
@@ -114,7 +115,7 @@ def _checked_blocks(fit: Fit) -> list[Block]:
             raise ModelError(
                 f"{found.component} is degenerate, so its evidence cannot be found. Change its terms."
             )
-    blocks = blocks_of(fit.model, fit.panel, fit.prior)
+    blocks = blocks_of(fit.model, fit.panel, fit.prior, integrate=integrates_gaps(fit))
     refuse_curved(blocks, "log_evidence")
     if any(block.prior.is_flat.any() for block in blocks):
         raise ModelError(
@@ -130,6 +131,8 @@ def log_evidence(fit: Fit, seed: Seed = 0) -> Evidence:
     It runs simulations of its own, and takes about twice as long as the fit.
     """
     blocks, draws = _checked_blocks(fit), fit.draws
+    if integrates_gaps(fit):
+        warn_of_filling(fit.model, fit.panel, "The evidence")
     with single_threaded_blas:
         parts = concurrently(
             [
@@ -171,6 +174,11 @@ def _require_same_data(fits: Mapping[str, Fit]) -> None:
                     f"{first!r} and {name!r} do not model the same {what} ({mine} against {theirs}), "
                     "so their evidences cannot be compared. Give both the same layers and waves."
                 )
+        if integrates_gaps(one) != integrates_gaps(other):
+            raise ModelError(
+                f"Only one of {first!r} and {name!r} integrates missing dyads out, so their evidences cannot "
+                "be compared. Fit both with the same missing=."
+            )
         if own != modelled or one.panel.directed != other.panel.directed:
             raise ModelError(
                 f"{first!r} and {name!r} do not model the same dyads, so their evidences cannot be compared. "

@@ -11,6 +11,7 @@ from b2l_jax.inference.exchange.checkpoint import checked_path
 from b2l_jax.inference.methods import checked_options
 from b2l_jax.inference.record import fit_blocks
 from b2l_jax.inference.repair.mending import mended
+from b2l_jax.model.gaps import integrates
 from b2l_jax.model.model import Model, tapered
 from b2l_jax.results.fit import Fit
 from b2l_jax.runtime import devices
@@ -34,6 +35,7 @@ def fit(
     thin: int = 1,
     checkpoint: Location | None = None,
     taper: Any = None,
+    missing: str = "integrate",
     max_seconds: float | None = None,
     device: devices.Device = None,
 ) -> Fit:
@@ -60,6 +62,8 @@ def fit(
             resume from it.
         taper: Fit a tapered model, which cannot be degenerate: its `r`, such as 2, or a dict of them by
             component. `"auto"` tapers only the components that fail a check, each as little as passes.
+        missing: `"integrate"` sums over missing dyads, exactly where it can and else by five imputations,
+            each a further fit. `"fill"` holds each at its latest earlier value, or else 0.
         max_seconds: Stop simulating after about this long. A compilation under way is finished first.
         device: Where to run: a kind such as `"cpu"` or `"gpu"`, one such as `"gpu:1"`, or a JAX device.
             By default all of JAX's default kind.
@@ -77,8 +81,10 @@ def fit(
         checked_path(checkpoint)
     is_auto = isinstance(taper, str) and taper == "auto"
     model = model if is_auto else tapered(model, taper)
+    integrate = integrates(model, panel, missing)
     with devices.using(device), watching(progress, max_seconds):
-        result = fit_blocks(model, panel, prior, blocks_of(model, panel, prior), options, checkpoint)
+        blocks = blocks_of(model, panel, prior, integrate=integrate)
+        result = fit_blocks(model, panel, prior, blocks, options, checkpoint, integrate)
         if is_auto:
             shape = result.groups["posterior"].sizes
             same_shape = replace(options, num_chains=shape["chain"], num_samples=shape["draw"])

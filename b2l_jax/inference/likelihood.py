@@ -15,6 +15,7 @@ from b2l_jax.inference.checks.identification import identification, screen
 from b2l_jax.inference.surface import importance
 from b2l_jax.inference.surface.build import SHORT_RUN, build
 from b2l_jax.inference.surface.reading import USABLE_ERROR, SimulatedPosterior
+from b2l_jax.model.gaps import integrates, warn_of_filling
 from b2l_jax.model.model import Model
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import Seed, generator
@@ -109,7 +110,9 @@ class Surface:
         return f"Surface({self.component}: {kind} log-likelihood of {', '.join(self.terms)})"
 
 
-def likelihood(model: Model, panel: Panel, prior: Any = None, seed: Seed = 0) -> dict[str, Surface]:
+def likelihood(
+    model: Model, panel: Panel, prior: Any = None, seed: Seed = 0, *, missing: str = "integrate"
+) -> dict[str, Surface]:
     """The log-likelihood of each component, as a smooth function.
 
     Args:
@@ -117,11 +120,14 @@ def likelihood(model: Model, panel: Panel, prior: Any = None, seed: Seed = 0) ->
         panel: The data.
         prior: As for `fit`. It only says where the surface must be good, and is not part of its value.
         seed: Fixes the simulations.
+        missing: As for `fit`. What `fit` would impute is filled, with a warning.
 
     Returns:
         A `Surface` for each component that has coefficients. Its findings are also raised as warnings.
     """
-    blocks = with_terms(blocks_of(model, panel, prior))
+    if integrate := integrates(model, panel, missing):
+        warn_of_filling(model, panel, "The likelihood")
+    blocks = with_terms(blocks_of(model, panel, prior, integrate=integrate))
     refuse_curved(blocks, "a likelihood surface")
 
     def surfaces_of(block: Block) -> dict[str, Surface]:

@@ -14,9 +14,11 @@ from b2l_jax.findings import Finding, warn
 from b2l_jax.inference.block import Block, blocks_of, refuse_curved, with_terms
 from b2l_jax.inference.checks.identification import screen
 from b2l_jax.inference.fitting import fit
+from b2l_jax.inference.missing.pooling import by_rubins_rules, has_failed, imputed_blocks
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.inference.surface.build import build
 from b2l_jax.inference.surface.start import newton_step
+from b2l_jax.model.gaps import integrates, needing_imputation
 from b2l_jax.model.model import Model, tapered
 from b2l_jax.model.priors import FLAT
 from b2l_jax.runtime.seeds import Seed, generator
@@ -29,6 +31,8 @@ METHODS = ("surface", *MPLE, "contrastive")
 # averaged. Successive steps are correlated, so the error comes from the means of stretches of them.
 CONTRASTIVE_RUNS, CONTRASTIVE_SWEEPS, SETTLING_STEPS, STRETCHES, STRETCH_STEPS = 64, 8, 12, 5, 4
 
+Result = tuple[pd.DataFrame, list[Finding]]
+
 
 def _contrastive(block: Block, rng: np.random.Generator) -> tuple[Normal, np.ndarray]:
     """Where runs of a few sweeps from the data leave the statistics unchanged, on average."""
@@ -40,7 +44,7 @@ def _contrastive(block: Block, rng: np.random.Generator) -> tuple[Normal, np.nda
     return Normal(means.mean(0), guess.cov), means.std(0, ddof=1) / np.sqrt(len(means))
 
 
-def estimate(block: Block, method: str, seed: Seed) -> tuple[pd.DataFrame, list[Finding]]:
+def estimate(block: Block, method: str, seed: Seed) -> Result:
     """The table of one component under a flat prior, and its findings."""
     block, found = screen(block, generator(seed, block.name, "screen"), "They have no estimate.")
     rng = generator(seed, block.name, "surface")
@@ -54,15 +58,51 @@ def estimate(block: Block, method: str, seed: Seed) -> tuple[pd.DataFrame, list[
         best = simulated.weighted.moments
         best = simulated.posterior.laplace(best.mean) if simulated.settled else best
         error = best.sd * (simulated.measured(rng).mean_error if simulated.settled else np.nan)
-    margin = ndtri(0.975) * best.sd
-    columns = {"estimate": best.mean, "se": best.sd, "2.5%": best.mean - margin, "97.5%": best.mean + margin}
-    table = pd.DataFrame(columns | {"mcse": error}, block.samplers[block.name].design.names)
+    columns = {"estimate": best.mean, "se": best.sd, "mcse": error}
+    table = _with_intervals(pd.DataFrame(columns, block.samplers[block.name].design.names))
     table.loc[~block.prior.is_flat] = np.nan
     return table, found
 
 
+def _with_intervals(table: pd.DataFrame) -> pd.DataFrame:
+    margin = ndtri(0.975) * table["se"]
+    table.insert(2, "2.5%", table["estimate"] - margin)
+    table.insert(3, "97.5%", table["estimate"] + margin)
+    return table
+
+
+def _imputed(model: Model, panel: Panel, first: dict[Block, Result], seed: Seed) -> dict[Block, Result]:
+    """New results for the blocks that need imputations, which are drawn at the `first` estimates."""
+    needing, sound = (
+        needing_imputation(model, panel),
+        [b for b, (_, found) in first.items() if not has_failed(found)],
+    )
+    again = [block for block in sound if block.name in needing]
+    if not again:
+        return {}
+    estimates = {block.name: first[block][0]["estimate"].to_numpy()[None] for block in sound}
+    finite = {name: own for name, own in estimates.items() if np.isfinite(own).all()}
+    done = [
+        concurrently([partial(estimate, block, "surface", own_seed) for block in blocks])
+        for own_seed, blocks in imputed_blocks(model, panel, again, finite, seed)
+    ]
+    return {
+        block: (
+            _with_intervals(by_rubins_rules([table for table, _ in results])),
+            list({one.code: one for _, found in results for one in found}.values()),
+        )
+        for block, results in zip(again, zip(*done, strict=True), strict=True)
+    }
+
+
 def mle(
-    model: Model, panel: Panel, method: str = "surface", seed: Seed = 0, *, taper: Any = None
+    model: Model,
+    panel: Panel,
+    method: str = "surface",
+    seed: Seed = 0,
+    *,
+    taper: Any = None,
+    missing: str = "integrate",
 ) -> pd.DataFrame:
     """Estimate the coefficients without a prior.
 
@@ -74,6 +114,7 @@ def mle(
             sweeps. Where dyads are dependent, the standard errors of those two are rough.
         seed: Fixes the simulations.
         taper: As for `fit`. What `"auto"` chooses is in the table's `attrs["model"]`.
+        missing: As for `fit`, with imputations pooled by Rubin's rules. The two cheap methods always fill.
 
     Returns:
         A row for each component and term: estimate, se, 2.5%, 97.5% and mcse. A term that has no finite or
@@ -84,13 +125,17 @@ def mle(
     if isinstance(taper, str) and taper == "auto":
         with warnings.catch_warnings():  # The estimate raises its own findings.
             warnings.simplefilter("ignore", FitWarning)
-            model = fit(model, panel, FLAT, seed=seed, progress=False, taper=taper).model
+            model = fit(model, panel, FLAT, seed=seed, progress=False, taper=taper, missing=missing).model
     else:
         model = tapered(model, taper)
-    blocks = with_terms(blocks_of(model, panel, FLAT))
+    integrate = integrates(model, panel, missing) and method == "surface"
+    blocks = with_terms(blocks_of(model, panel, FLAT, integrate=integrate))
     refuse_curved(blocks, "mle")
     with single_threaded_blas:
         results = concurrently([partial(estimate, block, method, seed) for block in blocks])
+        if integrate:
+            first = dict(zip(blocks, results, strict=True))
+            results = list((first | _imputed(model, panel, first, seed)).values())
     tables = {block.name: table for block, (table, _) in zip(blocks, results, strict=True)}
     table = pd.concat(tables, names=["component", "term"])
     table.attrs["findings"] = [one for _, found in results for one in found]

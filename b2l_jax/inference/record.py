@@ -17,7 +17,9 @@ from b2l_jax.inference.block import Block, Outcome, refuse_curved, with_terms
 from b2l_jax.inference.checks.convergence import COLUMNS, convergence, diagnose
 from b2l_jax.inference.checks.identification import identification, screen
 from b2l_jax.inference.methods import Options, by_exchange, by_surface
+from b2l_jax.inference.missing.pooling import with_imputations
 from b2l_jax.model.components import left_out
+from b2l_jax.model.gaps import gaps_of, needing_imputation
 from b2l_jax.model.model import Model, changed
 from b2l_jax.names import ADJUSTED, CURVED_METHODS
 from b2l_jax.results.companion import RECORDED
@@ -37,8 +39,9 @@ def fit_blocks(
     blocks: Sequence[Block],
     options: Options,
     checkpoint: Any = None,
+    integrate: bool = False,
 ) -> Fit:
-    """`fit` for blocks that are laid out already. It raises no warnings."""
+    """`fit` for blocks that are laid out already, with the same `integrate`. It raises no warnings."""
     idle, active = [block for block in blocks if not block.prior.size], with_terms(blocks)
     if options.method not in CURVED_METHODS:
         refuse_curved(active, f"method={options.method!r}")
@@ -52,17 +55,18 @@ def fit_blocks(
             [partial(screen, b, generator(options.seed, b.name, "screen")) for b in active]
         )
         active = [block for block, _ in screened]
-        if options.method == "exchange":
-            outcomes = by_exchange(active, options, checkpoint)
-        else:
-            outcomes = by_surface(active, options, checkpoint)
+        method = by_exchange if options.method == "exchange" else by_surface
+        outcomes = method(active, options, checkpoint)
+        if integrate:
+            first = list(zip(active, outcomes, strict=True))
+            outcomes = with_imputations(model, panel, first, method, options, checkpoint)
         findings = [
             found
             for (block, early), outcome in zip(screened, outcomes, strict=True)
             for found in _findings(block, outcome, early)
         ]
     outcomes += [Outcome(outcomes[0].draws[..., :0], "none", "it has only offsets") for _ in idle]
-    groups = _groups_of(model, panel, list(zip(active + idle, outcomes, strict=True)), options)
+    groups = _groups_of(model, panel, list(zip(active + idle, outcomes, strict=True)), options, integrate)
     return Fit(model=model, panel=panel, prior=prior, findings=findings, groups=groups)
 
 
@@ -75,13 +79,14 @@ def _findings(block: Block, outcome: Outcome, early: list[Finding]) -> list[Find
 
 
 def _groups_of(
-    model: Model, panel: Panel, done: list[tuple[Block, Outcome]], options: Options
+    model: Model, panel: Panel, done: list[tuple[Block, Outcome]], options: Options, integrate: bool
 ) -> dict[str, xr.Dataset]:
     num_chains, num_samples = done[0][1].draws.shape[:2]
     draws = {"chain": np.arange(num_chains), "draw": np.arange(num_samples)}
     groups = {name: xr.Dataset(coords=draws) for name in ("posterior", "sample_stats")}
     groups |= {"observed_data": xr.Dataset(), "diagnostics": xr.Dataset()}
-    methods = {}
+    methods, has_gaps = {}, gaps_of(panel).any()
+    inexact = needing_imputation(model, panel) if integrate else list(model.formulas)
     by_name = {name: (block, outcome) for block, outcome in done for name in block.samplers}
     for name in (name for name in model.formulas if name in by_name):
         block, outcome = by_name[name]
@@ -98,10 +103,14 @@ def _groups_of(
             method, reason = "exact", "its dyads are independent" if sampler.num_free else "no dyad is free"
         methods[name] = {"method": method, "reason": reason, "free_dyads": sampler.num_free}
         methods[name] |= {"aux_sweeps": outcome.aux_sweeps, "sweeps": sampler.sweeps_run}
+        if has_gaps:
+            way = "imputed" if outcome.num_imputations else "filled" if name in inexact else "integrated"
+            methods[name] |= {"missing": way}
     groups["sample_stats"] = _with_any_diverging(groups["sample_stats"])
 
     settings = asdict(options) | {"num_chains": num_chains, "num_samples": num_samples}
     settings |= {"aux_sweeps": options.aux_sweeps or "auto", "left_out": left_out(model, panel)}
+    settings |= {"missing": "integrate"} if integrate else {}
     groups["posterior"].attrs = {
         "inference_library": "b2l_jax",
         "inference_library_version": version("b2l-jax"),

@@ -1,7 +1,7 @@
 """Cutting a panel into the independent components of a model."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,17 @@ from jaxtyping import Bool, Float, Int
 from b2l_jax.data import Panel
 from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.errors import DataError, ModelError, choices
+from b2l_jax.model.constraints.barred import without_barred
+from b2l_jax.model.constraints.degrees import bounds_of, check_degrees
+from b2l_jax.model.constraints.dyads import constrained
 from b2l_jax.model.design import Design
 from b2l_jax.model.model import Model
 from b2l_jax.network import ANY, NEG, NONE, POS
 from b2l_jax.terms.setting import Setting, Transition
 
 STATES = {"interaction": (NONE, POS), "sign": (NEG, POS), "joint": (NONE, POS, NEG)}
+# The layers that decide where the ties are. The others are conditional on that.
+TIE_LAYERS = ("interaction", "joint")
 
 Signs = Int[np.ndarray, "*lane node node"]
 Mask = Bool[np.ndarray, "*lane node node"]
@@ -39,6 +44,14 @@ class Cut:
     @property
     def states(self) -> tuple[int, ...]:
         return STATES[self.layer]
+
+    @property
+    def given(self) -> "Cut | None":
+        """The same component given what was observed, so that only its missing dyads are free."""
+        if all(each.missing is None for each in self.transitions):
+            return None
+        own = (replace(each, free=each.free & ~each.known, missing=None) for each in self.transitions)
+        return replace(self, transitions=tuple(own))
 
     @property
     def labels(self) -> list[Hashable]:
@@ -69,11 +82,25 @@ def filled(panel: Panel) -> Int[np.ndarray, "wave node node"]:
     waves = panel.codes.copy()
     for place, wave in enumerate(waves):
         np.copyto(wave, waves[place - 1] if place else 0, where=wave == UNKNOWN)
+        if panel.unsigned is not None:  # A tie of unknown sign is at least a tie.
+            wave[panel.unsigned[place] & (wave == 0)] = 1
     return waves
 
 
 def lags(model: Model) -> int:
     return 0 if model.dynamics == "static" else model.order
+
+
+def _seen_by(name: str, panel: Panel) -> Panel:
+    """A tie of unknown sign is known to the interaction layer, and missing to the others."""
+    if panel.unsigned is None or not name.startswith(TIE_LAYERS):
+        return panel
+    if name.startswith("joint"):
+        raise ModelError(
+            "joint= cannot take a tie whose sign is not known. Model the layers apart, with interaction= "
+            "and sign=."
+        )
+    return replace(panel, codes=np.where(panel.unsigned, np.int8(1), panel.codes))
 
 
 def _covered(model: Model, panel: Panel, wave: int) -> tuple[Int[np.ndarray, " node"], Mask]:
@@ -100,28 +127,49 @@ def designs(model: Model, panel: Panel) -> dict[str, Design]:
         layer = name.partition("_")[0]
         try:
             setting = Setting(panel, layer, lags(model), ANY if layer == "interaction" else POS)
-            found[name] = Design(formula, setting, model.tapers.get(name))
+            bounds = bounds_of(model.constraints) if layer in TIE_LAYERS else []
+            found[name] = Design(formula, setting, model.tapers.get(name), bounds)
         except ModelError as error:
             raise ModelError(f"In {name}, {error}") from None
     return found
 
 
-def cut(model: Model, panel: Panel) -> dict[str, Cut]:
+def under_constraints(model: Model, panel: Panel) -> Panel:
+    """The panel, checked against the model's constraints, and with the dyads that they hold as structural."""
+    panel = constrained(panel, model.constraints)
+    check_degrees(panel, bounds_of(model.constraints), lags(model))
+    return panel
+
+
+def cut(
+    model: Model, panel: Panel, integrate: bool = False, completed: Signs | None = None
+) -> dict[str, Cut]:
+    """Each component. Missing dyads are held as in `completed`, or else as filled.
+
+    With `integrate`, those of a transition's later wave are free, and marked, wherever dyads are dependent.
+    """
     by_name, order = designs(model, panel), lags(model)
     if len(panel) <= order:
         raise DataError(
             f"This model needs at least {order + 1} waves, and the panel has {len(panel)}. "
             f"Add waves, or use {'a lower order' if order > 1 else 'dynamics=' + repr('static')}."
         )
-    waves = filled(panel)
+    panel = under_constraints(model, panel)
+    waves = filled(panel) if completed is None else completed
+    seen = {name: _seen_by(name, panel) for name in by_name}
     transitions: dict[str, list[Transition]] = {name: [] for name in by_name}
     for wave in range(order, len(panel)):
-        nodes, known = _covered(model, panel, wave)
-        known &= movable(panel, wave, nodes)
+        nodes, _ = _covered(model, panel, wave)
+        moving = movable(panel, wave, nodes)
         recent = waves[wave - order : wave + 1, nodes[:, None], nodes][::-1, None]
         for name, found in transitions.items():
+            known = moving & _covered(model, seen[name], wave)[1]
+            gaps = moving & (seen[name].codes[wave, nodes[:, None], nodes] == UNKNOWN)
             network, free = view(name, recent[min(order, 1)], recent[0], model.convention)
-            found.append(Transition(panel, wave, nodes, recent[1:], network, free & known))
+            transition = Transition(panel, wave, nodes, recent[1:], network, free & known)
+            if integrate and not by_name[name].is_dyad_independent and (free & gaps).any():
+                transition = replace(transition, free=free & (known | gaps), missing=free & gaps)
+            found.append(without_barred(name, by_name[name], STATES[name.partition("_")[0]], transition))
     return {name: Cut(name, by_name[name], tuple(transitions[name]), panel.directed) for name in by_name}
 
 

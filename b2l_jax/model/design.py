@@ -1,6 +1,7 @@
 """A formula worked out for a panel: its coefficients, and how they weight the sweep's statistics."""
 
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from b2l_jax.errors import ModelError
+from b2l_jax.model.constraints.degrees import Bound
 from b2l_jax.model.taper import Taper
 from b2l_jax.terms.custom import Custom
 from b2l_jax.terms.formula import Formula
@@ -21,13 +23,17 @@ from b2l_jax.terms.weights import Geometric
 class Design:
     """The columns of one component. An estimated decay is a column too, with no statistic of its own."""
 
-    def __init__(self, formula: Formula, setting: Setting, taper: Taper | None = None) -> None:
+    def __init__(
+        self, formula: Formula, setting: Setting, taper: Taper | None = None, bounds: Sequence[Bound] = ()
+    ) -> None:
         everything = formula._columns(setting)
         for name, count in Counter(column.name for column in everything).items():
             if count > 1:
                 raise ModelError(f"{name} appears {count} times. Keep one.")
         if not everything:
             raise ModelError(f"{formula}: no level is left to count. Choose levels that the panel has.")
+        self.bounds = bounds
+        everything += [bound.column(setting.panel.directed) for bound in bounds]
         self.columns = [column for column in everything if column.offset is None]
         self.offsets = [column for column in everything if column.offset is not None]
         self.names = [column.name for column in self.columns]

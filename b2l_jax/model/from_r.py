@@ -12,6 +12,7 @@ from functools import reduce
 from typing import Any
 
 from b2l_jax.errors import ModelError, choices
+from b2l_jax.model.constraints.language import calls, spelled
 from b2l_jax.names import LAYERS
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.terms.formula import plain_argument
@@ -211,6 +212,22 @@ def _offsets(coef: Any, count: int) -> Iterator[Tree]:
             "Give a number, or a list of numbers, for each."
         )
     return (Apply("c", tuple(own)) if isinstance(own, list | tuple) else own for own in values)
+
+
+def as_in_r(constraints: str | None) -> str | None:
+    """Constraints, with their terms and levels in this library's terms."""
+
+    def rewritten(key: str, value: Tree) -> Tree:
+        if key in ("fix", "vary"):
+            return _rewritten(value, iter(()))
+        return _as_positions(value) if key in _BY_POSITION else value
+
+    return spelled(
+        [
+            Apply(call.function, (), tuple((key, rewritten(key, value)) for key, value in call.kwargs))
+            for call in calls(constraints)
+        ]
+    )
 
 
 def model_arguments(formula: str, layer: str | None, offset_coef: Any) -> dict[str, Any]:

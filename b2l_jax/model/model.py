@@ -7,7 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 from b2l_jax.errors import ModelError, choices
-from b2l_jax.model.from_r import model_arguments
+from b2l_jax.model.constraints.degrees import bounds_of
+from b2l_jax.model.constraints.language import calls, spelled
+from b2l_jax.model.from_r import as_in_r, model_arguments
 from b2l_jax.model.taper import Taper, tapers_of
 from b2l_jax.names import CONVENTIONS, DYNAMICS, PROCESSES
 from b2l_jax.runtime.arguments import whole
@@ -34,6 +36,8 @@ class Model:
         taper: The `r` of a taper, such as 2, for every component or in a dict by component. It changes the
             model, to keep it from networks whose statistics are far from the observed ones.
         taper_centre: By component, a value for each term to taper around, in place of the observed ones.
+        constraints: The networks that are ruled out, as for ergm: `fixedas`, `fixallbut`, `Dyads`, `blocks`,
+            `blockdiag` and `bd`, joined by `+`. They hold for every component.
 
     Attributes:
         formulas: The formula of each component, by the component's name.
@@ -41,6 +45,7 @@ class Model:
     """
 
     tapers: dict[str, Taper] = {}  # noqa: RUF012 (for models that were pickled without any)
+    constraints: str | None = None
 
     def __init__(
         self,
@@ -53,6 +58,7 @@ class Model:
         convention: str = "paper",
         taper: float | Mapping[str, float] | None = None,
         taper_centre: Mapping[str, Any] | None = None,
+        constraints: str | None = None,
     ) -> None:
         for name, value, valid in [("dynamics", dynamics, DYNAMICS), ("convention", convention, CONVENTIONS)]:
             if value not in valid:
@@ -77,9 +83,22 @@ class Model:
                 "The model is empty. Give a formula for sign=, interaction= or joint=, such as 'edges'."
             )
         self.tapers = tapers_of(taper, taper_centre, list(self.formulas))
+        self.constraints = spelled(calls(constraints))
+        if bounds_of(self.constraints) and dynamics == "separable":
+            raise ModelError(
+                "bd bounds a whole wave, which makes formation and persistence depend on each other. "
+                "Use dynamics='markov', with memory terms; or 'static'."
+            )
 
     @classmethod
-    def from_r(cls, formula: str, *, layer: str | None = None, offset_coef: Any = None) -> "Model":
+    def from_r(
+        cls,
+        formula: str,
+        *,
+        layer: str | None = None,
+        offset_coef: Any = None,
+        constraints: str | None = None,
+    ) -> "Model":
         """The model of a formula as it is typed for ergm, tergm, btergm or ergm.sign.
 
         `Form`, `Persist` and `Diss` give a separable model; `Cross`, `Change` or a term of the past a Markov
@@ -91,8 +110,9 @@ class Model:
             layer: `"interaction"`, `"sign"` or `"joint"`. By default `"joint"` if the formula has terms of
                 ergm.sign, and else `"interaction"`.
             offset_coef: R's `offset.coef`: a number, or a list of them, for each `offset(term)`.
+            constraints: R's `constraints`, such as `"~bd(maxout = 6)"`.
         """
-        return cls(**model_arguments(formula, layer, offset_coef))
+        return cls(**model_arguments(formula, layer, offset_coef), constraints=as_in_r(constraints))
 
     def arguments(self) -> dict[str, Any]:
         """Keyword arguments, as plain text and numbers, that build this model again."""
@@ -103,6 +123,7 @@ class Model:
                 {**arguments.get(layer, {}), process: str(formula)} if process else str(formula)
             )
         arguments |= {"dynamics": self.dynamics, "order": self.order, "convention": self.convention}
+        arguments |= {"constraints": self.constraints} if self.constraints else {}
         tapering = {
             "taper": {name: taper.r for name, taper in self.tapers.items()},
             "taper_centre": {name: list(taper.centre) for name, taper in self.tapers.items() if taper.centre},
@@ -121,6 +142,7 @@ class Model:
         width = max(map(len, self.formulas))
         lines = [f"  {name:<{width}} ~ {formula}" for name, formula in self.formulas.items()]
         lines += [f"  {name} is {taper}" for name, taper in self.tapers.items()]
+        lines += [f"  constraints: {self.constraints}"] * bool(self.constraints)
         return "\n".join([f"Model ({', '.join(notes)})", *lines])
 
     def _repr_html_(self) -> str:

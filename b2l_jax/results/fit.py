@@ -24,6 +24,11 @@ from b2l_jax.results.companion import Companion
 
 # Findings are wrapped to about the width of the summary.
 TEXT_WIDTH = 110
+MISSING_NOTES = {
+    "integrated": "integrated out",
+    "imputed": "integrated out within a wave, and else imputed, with pooled draws",
+    "filled": "filled and held fixed, which biases dependent terms",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -67,7 +72,10 @@ class Fit:
 
     @property
     def methods(self) -> pd.DataFrame:
-        """For each component: the method, the reason for it, the free dyads, and the sweeps it ran."""
+        """For each component: the method, the reason for it, the free dyads, and the sweeps it ran.
+
+        Where the panel has gaps, `missing` says if they were `"integrated"`, `"imputed"` or `"filled"`.
+        """
         rows = json.loads(self.groups["posterior"].attrs["methods"])
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("component")
 
@@ -127,6 +135,9 @@ class Fit:
                 f"Left out, summed over transitions: {left_out['nodes']} nodes that were absent from a wave, "
                 f"and {left_out['dyads']} missing dyads."
             )
+        for way, text in MISSING_NOTES.items():
+            if names := [name for name, row in self.methods.iterrows() if row.get("missing") == way]:
+                notes.append(f"In {', '.join(names)}, missing dyads are {text}.")
         return notes
 
     @property
@@ -164,6 +175,11 @@ class Fit:
 def check_fit(fit: Any) -> None:
     if not isinstance(fit, Fit):
         raise ModelError(f"Expected a Fit, not {type(fit).__name__}. Make one with b2l.fit or b2l.load.")
+
+
+def integrates_gaps(fit: Fit) -> bool:
+    """Whether the panel has missing dyads, and the fit did not just fill them."""
+    return json.loads(fit.groups["posterior"].attrs.get("settings", "{}")).get("missing") == "integrate"
 
 
 def load(path: str | os.PathLike[str], model: Model | None = None) -> Fit:

@@ -22,8 +22,8 @@ from b2l_jax.runtime.files import Location
 from b2l_jax.terms.formula import Formula, as_formula
 from b2l_jax.terms.setting import Column, Setting
 
-# Format 2 adds tapers, changes, fixed dyads and modes. A fit without them is written as format 1, which every
-# release reads.
+# Format 2 adds tapers, constraints, changes, fixed dyads and modes. A fit without them is written as format
+# 1, which every release reads.
 FIRST_FORMAT, FORMAT_VERSION = 1, 2
 OWN_GROUP = "b2l_jax"
 
@@ -66,6 +66,7 @@ def write(
     records = {"model": model.arguments(), "prior": stored_prior, "findings": list(map(asdict, findings))}
     records |= {"changes": list(map(asdict, changes))} if changes else {}
     is_newer = changes or model.tapers or panel.fixed is not None or panel.mode is not None
+    is_newer = is_newer or model.constraints or panel.unsigned is not None
     own.attrs = {"format_version": FORMAT_VERSION if is_newer else FIRST_FORMAT} | {
         name: json.dumps(record) for name, record in (records | {"panel": labels}).items()
     }
@@ -150,6 +151,8 @@ def _encode_panel(panel: Panel, lost: set[str]) -> tuple[xr.Dataset, dict[str, A
     arrays["present"] = ("wave", "source"), panel.present
     if panel.fixed is not None:
         arrays["fixed"] = arrays.codes.dims, panel.fixed
+    if panel.unsigned is not None:
+        arrays["unsigned"] = arrays.codes.dims, panel.unsigned
     for place, values in enumerate(panel.dyad_attrs.values()):
         steady = values.strides[0] == 0
         arrays[f"dyad_attr_{place}"] = (
@@ -187,6 +190,7 @@ def _decode_panel(arrays: xr.Dataset) -> Panel:
             for place, name in enumerate(labels["dyad_attrs"])
         },
         fixed=arrays["fixed"].values if "fixed" in arrays else None,
+        unsigned=arrays["unsigned"].values if "unsigned" in arrays else None,
         mode=decode_label(labels.get("mode")),
         notes=tuple(labels["notes"]),
     )

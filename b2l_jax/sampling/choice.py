@@ -18,6 +18,8 @@ LEAST_WORK = 10**6
 # Sweeps keep some 500 bytes for each dyad that can hold a tie, for a batch's rows, random numbers and
 # sums. These are the dyads at which that passes 1 GB and 10 GB.
 MANY_DYADS, MAX_DYADS = 2 * 10**6, 2 * 10**7
+# The walk has no swaps. While no more than this share of the nodes sit at a bound, it mixes without them.
+MOST_AT_A_BOUND = 0.5
 
 
 def _num_dyads(cut: Cut) -> int:
@@ -47,12 +49,20 @@ def sweeper_for(cut: Cut, shape: Shape | None = None) -> Sampler:
             "The default fit needs none for interaction terms on ties and degrees with fixed decays. "
             "Else keep fewer nodes or waves, with panel.select."
         )
-    return Sampler(cut, shape)
+    sampler = Sampler(cut, shape)
+    if given := cut.given:  # In the same shape, it needs no compilation of its own.
+        sampler.given = Sampler(given, sampler.shape)
+    return sampler
+
+
+def _needs_swaps(cut: Cut) -> bool:
+    shares = (bound.share_at_limit(each) for bound in cut.design.bounds for each in cut.transitions)
+    return max(shares, default=0) > MOST_AT_A_BOUND
 
 
 def simulator_for(cut: Cut, shape: Shape | None = None) -> Simulator:
     """The walk over ties where it is much quicker than sweeps, or where they take too much memory."""
-    if not devices.is_accelerator() and supports(cut):
+    if not devices.is_accelerator() and supports(cut) and not _needs_swaps(cut):
         walk = sum(work_of(cut, transition) for transition in cut.transitions)
         is_quicker = not cut.design.is_dyad_independent and _sweep_work(cut) > max(
             ADVANTAGE * walk, LEAST_WORK

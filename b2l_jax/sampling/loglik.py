@@ -1,7 +1,8 @@
 """Log-likelihoods of one form: `-Σ_g count_g · logsumexp_i(θ · difference_gi + log_weight_gi)`.
 
 A group `g` is a dyad and `i` its states for a pseudo-likelihood, which is exact for independent dyads.
-A group is a transition and `i` its simulated networks for a surface.
+A group is a transition and `i` its simulated networks for a surface. The networks that differ from the data
+in missing dyads only are a further group, with a negative count.
 """
 
 from collections.abc import Sequence
@@ -80,7 +81,7 @@ def _value_jvp(primals: tuple[Any, Array], tangents: tuple[Any, Array]) -> tuple
 
 
 class LogLikelihood(NamedTuple):
-    """A concave function of the coefficients, evaluated with NumPy."""
+    """A function of the coefficients, evaluated with NumPy. It is concave if no count is negative."""
 
     differences: Float[np.ndarray, "group term item"]
     log_weights: Float[np.ndarray, "group item"]
@@ -120,12 +121,13 @@ class LogLikelihood(NamedTuple):
         if self.curve:  # Fisher's information, which unlike the Hessian is never indefinite
             differences = self.curve.jacobian(theta) @ differences
         means = (differences * weights[:, None]).sum(2)
-        spread = (differences - means[..., None]) * np.sqrt(weights * self.counts[:, None])[:, None]
-        return (
-            -self.counts @ logsumexp(exponents, axis=1),
-            -self.counts @ means,
-            np.tensordot(spread, spread, ([0, 2],) * 2),
-        )
+        spread = (differences - means[..., None]) * np.sqrt(weights * abs(self.counts[:, None]))[:, None]
+        information = np.tensordot(spread, spread, ([0, 2],) * 2)
+        if len(lost := spread[self.counts < 0]):
+            # What is missing takes information away (Louis 1982). Far from the mode it may take more than all.
+            values, vectors = np.linalg.eigh(information - 2 * np.tensordot(lost, lost, ([0, 2],) * 2))
+            information = vectors * np.maximum(values, 0) @ vectors.T
+        return -self.counts @ logsumexp(exponents, axis=1), -self.counts @ means, information
 
     def centred(self, centre: Vector) -> "LogLikelihood":
         """The same function up to a constant, in float32, and most precise near `centre`."""

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -33,6 +34,7 @@ class Run:
     offsets: Float[np.ndarray, "transition record chain"]
     chains: Any  # in the simulator's own form
     probed: Float[np.ndarray, "transition record chain probe term"] | None = None
+    given: "Run | None" = None  # see `Simulator.run_both`
 
 
 class Simulator(ABC):
@@ -43,6 +45,8 @@ class Simulator(ABC):
         self.kernel = Kernel(cut.design.statistics, cut.states)
         self.loadings = np.stack([cut.design.loadings(transition) for transition in cut.transitions])
         self.sweeps_run = 0  # by one chain over all transitions
+        # Where dyads are missing, the simulator of those alone.
+        self.given: Simulator | None = None
 
     @property
     @abstractmethod
@@ -85,6 +89,28 @@ class Simulator(ABC):
             probes: Values for the estimated decays, at which the statistics are recorded too.
         """
 
+    @property
+    def signs(self) -> Float[np.ndarray, " transition"]:
+        """With which the transitions of `run_both` enter the log of the normalising constant."""
+        return np.repeat([1.0, -1.0] if self.given else [1.0], len(self.cut.transitions))
+
+    def run_both(
+        self, coef: Coef, rng: np.random.Generator, *lengths: int, previous: Run | None = None, **options: Any
+    ) -> Run:
+        """`run`, followed along the axis of transitions by a run of the missing dyads alone, if there are any.
+
+        The likelihood is the second's normalising constant over the first's (Handcock and Gile 2010).
+        """
+        run = self.run(coef, rng, *lengths, previous=previous, **options)
+        if self.given is None:
+            return run
+        given = self.given.run(coef, rng, *lengths, previous=previous.given if previous else None, **options)
+        differences, offsets, probed = jax.tree.map(
+            lambda *own: np.concatenate(own),
+            *[(each.differences, each.offsets, each.probed) for each in (run, given)],
+        )
+        return Run(coef, differences, offsets, run.chains, probed, given)
+
     def focus(self, run: Run) -> None:  # noqa: B027 (most simulators have nothing to do)
         """Give more updates to the dyads on which these chains differ. A run must not record across this."""
 
@@ -95,6 +121,11 @@ class Simulator(ABC):
     @abstractmethod
     def state_counts(self, run: Run | None = None) -> Int[np.ndarray, "chain state"]:
         """How many free dyads are in each state where a run ended, or else in the data."""
+
+    def typical_counts(self) -> Float[np.ndarray, "1 state"]:
+        """The data's `state_counts`, with missing dyads split between the states as the known ones are."""
+        known = self.state_counts() - (self.given.state_counts() if self.given else 0)
+        return known * self.num_free / max(known.sum(), 1)
 
     @abstractmethod
     def distances(self, run: Run) -> Int[np.ndarray, "transition chain"]:
@@ -108,7 +139,7 @@ class Simulator(ABC):
 
     @abstractmethod
     def dyads_at(self, coef: Float[np.ndarray, " term"] | None) -> Dyads:
-        """The free dyads of the data, by what each of their states would add at the decays in `coef`."""
+        """The known free dyads of the data, by what each of their states would add at the decays in `coef`."""
 
     @cached_property
     def constants(self) -> Float[np.ndarray, "transition lane term"]:

@@ -45,6 +45,13 @@ class Transition:
     past: Int[np.ndarray, "lag lane node node"]
     observed: Int[np.ndarray, "lane node node"]
     free: Bool[np.ndarray, "lane node node"]
+    # The free dyads that the likelihood sums over. What `observed` holds there is only a place to start.
+    missing: Bool[np.ndarray, "lane node node"] | None = None
+
+    @property
+    def known(self) -> Bool[np.ndarray, "lane node node"]:
+        """The free dyads that were observed."""
+        return self.free if self.missing is None else self.free & ~self.missing
 
     @property
     def known_wave(self) -> int:
@@ -76,6 +83,7 @@ class Column:
     offset: float | None = None  # the coefficient, where it is fixed
     decay_slot: int | None = None  # set where the "coefficient" is an estimated decay
     aliases: tuple[str, ...] = ()  # other names that a prior may use
+    is_infinite: bool = False  # whether `offset` stands for an infinite one
 
 
 class Subset(NamedTuple):

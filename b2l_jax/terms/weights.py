@@ -152,4 +152,22 @@ class Power:
         return np.arange(size, dtype=float) ** self.exponent
 
 
-Weight = Geometric | Exactly | Choose | AtLeast | Power
+@dataclass(frozen=True)
+class Outside:
+    """How far the count lies outside a range."""
+
+    least: int
+    most: int
+
+    def total(self, count: Count, decays: Decays) -> Value:
+        return jnp.maximum(self.least - _real(count), 0) + jnp.maximum(_real(count) - self.most, 0)
+
+    def step(self, count: Count, decays: Decays) -> Value:
+        above, below = (AtLeast(k).total(count, decays) for k in (self.most, self.least))
+        return _unless_skipped(count, above + below - 1)
+
+    def table(self, size: int, decays: Float[np.ndarray, " decay"]) -> Table:
+        return abs(np.arange(size) - np.clip(np.arange(size, dtype=float), self.least, self.most))
+
+
+Weight = Geometric | Exactly | Choose | AtLeast | Power | Outside

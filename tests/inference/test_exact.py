@@ -67,7 +67,7 @@ def test_absent_nodes_and_missing_dyads():
     y = tiny.Y.copy()
     y[1, 2], y[1, :, 2] = np.nan, np.nan
     y[2, 0, 1] = y[2, 1, 0] = y[0, 3, 4] = y[0, 4, 3] = np.nan
-    fit = tiny.fit(panel=b2l.Panel.from_arrays(y))
+    fit = tiny.fit(panel=b2l.Panel.from_arrays(y), missing="fill")
     assert_exact(fit, exact.cut(y, **LAYERS))
     # Node 2 misses two transitions; one dyad misses two, and the other one.
     assert fit.settings["left_out"] == {"nodes": 2, "dyads": 3}

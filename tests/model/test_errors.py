@@ -57,7 +57,7 @@ def nothing_compiles():
         ("Pos(Neg(edges))", "cannot be nested"),
         ("Neg(gwesf_pos(1))", "contradict"),
         ("Pos(triangle_ppn)", "contradict"),
-        ("offset(edges, -Inf)", "-30 to forbid"),
+        ("offset(triangle, -Inf)", "Use -30 or 30"),
         ("offset(edges, c(1, 2))", "1 coefficients but 2 values"),
         ("offset(gwesp(1, fixed=False), 1)", "cannot estimate a decay"),
         ("timecov(values=1)", "transition 2 needs one"),

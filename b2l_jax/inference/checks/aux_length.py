@@ -67,7 +67,8 @@ def length_effect(
 ) -> LengthEffect:
     """Run from the data at many posterior draws, and compare each length up to `longest / 2` with the end."""
     points = draws[np.resize(rng.permutation(len(draws)), num_runs)]
-    return effect_of(sampler.run(points, rng, longest).differences.sum(0), points, Normal.of(draws))
+    runs = np.tensordot(sampler.signs, sampler.run_both(points, rng, longest).differences, 1)
+    return effect_of(runs, points, Normal.of(draws))
 
 
 def effect_of(runs: Float[np.ndarray, "length run term"], points: Points, posterior: Normal) -> LengthEffect:

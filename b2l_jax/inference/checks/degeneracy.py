@@ -31,7 +31,7 @@ MAX_NAMED = 3
 
 def _far(sampler: Simulator, run: Run) -> Bool[np.ndarray, " chain"]:
     """Whether a chain's free dyads are split between the states in a wholly different way from the data's."""
-    observed, ended = sampler.state_counts() + PSEUDO_COUNT, sampler.state_counts(run) + PSEUDO_COUNT
+    observed, ended = sampler.typical_counts() + PSEUDO_COUNT, sampler.state_counts(run) + PSEUDO_COUNT
     log_odds = np.log(ended / (ended.sum(1, keepdims=True) - ended) * (observed.sum() - observed) / observed)
     return ((abs(log_odds) > FAR_LOG_ODDS) & (abs(ended - observed) > FAR_DYADS)).any(1)
 

@@ -76,6 +76,7 @@ def _digest(blocks: Sequence[Block], settings: Settings, thin: int, priors: Iter
                 dyads = np.nonzero(transition.free[0])
                 covariates = [covariate(transition, *dyads) for covariate in sampler.design.covariates]
                 parts += [transition.observed, transition.free, covariates, sampler.loadings.sum(2)]
+                parts += [] if transition.missing is None else [transition.missing]
         for leaf in jax.tree.leaves(parts):
             digest.update(leaf.encode() if isinstance(leaf, str) else np.asarray(leaf, np.float32).tobytes())
     return digest.hexdigest()

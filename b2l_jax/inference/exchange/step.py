@@ -93,6 +93,12 @@ def decide(
     keys, log_ratio = jax.random.split(key, 1 + len(stacks)), new_prior - old_prior
     for own_key, stack, before, after in zip(keys[1:], stacks, old, new, strict=True):
         estimate = _log_likelihood_ratio(own_key, stack, before, after, aux_sweeps)
+        if stack.given is not None:
+            # The missing dyads are drawn at the present coefficients, and the step takes them as data
+            # (Koskinen, Robins and Pattison 2010).
+            estimate += _log_likelihood_ratio(
+                jax.random.fold_in(own_key, 1), stack.given, after, before, aux_sweeps
+            )
         log_ratio += jnp.where(stack.admits(after), estimate, -jnp.inf)
     rate = jnp.where(jnp.isnan(log_ratio), 0.0, jnp.exp(jnp.minimum(log_ratio, 0.0)))
     accepted = jax.random.uniform(keys[0]) < rate

@@ -21,6 +21,7 @@ from b2l_jax.findings import Finding, warn
 from b2l_jax.inference.block import blocks_of, with_terms
 from b2l_jax.inference.exchange.step import TARGET_ACCEPTANCE, decide, laplace, step_scale
 from b2l_jax.inference.methods import exchange_findings
+from b2l_jax.model.gaps import integrates, warn_of_filling
 from b2l_jax.model.model import Model
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import Seed, generator
@@ -54,15 +55,27 @@ class ExchangeKernel(MCMCKernel):
             the coefficients as `[term]`, or as `[transition, term]` if they vary by transition. Arguments
             of `MCMC.run` are passed to it.
         aux_sweeps: The length of the auxiliary runs. Test it afterwards with `check`.
+        missing: As for `fit`. What `fit` would impute is filled, with a warning.
     """
 
     sample_field = "z"
     default_fields = ("z", "accept_prob")
 
-    def __init__(self, model: Model, panel: Panel, prior: Callable[..., Any], aux_sweeps: int = 100) -> None:
+    def __init__(
+        self,
+        model: Model,
+        panel: Panel,
+        prior: Callable[..., Any],
+        aux_sweeps: int = 100,
+        *,
+        missing: str = "integrate",
+    ) -> None:
         if not callable(prior) or hasattr(prior, "log_prob"):
             raise ModelError("prior must be a NumPyro model: a function with a site for each component.")
-        self._blocks = [block.with_sweeps for block in with_terms(blocks_of(model, panel, None))]
+        if integrate := integrates(model, panel, missing):
+            warn_of_filling(model, panel, "The kernel")
+        blocks = with_terms(blocks_of(model, panel, None, integrate=integrate))
+        self._blocks = [block.with_sweeps for block in blocks]
         self._samplers = {block.name: block.samplers[block.name] for block in self._blocks}
         self._pseudo = {block.name: block.pseudo.parts[block.name].differentiable() for block in self._blocks}
         self._stacks = {name: stack for block in self._blocks for name, stack in block.stacks.items()}

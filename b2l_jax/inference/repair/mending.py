@@ -9,7 +9,7 @@ from b2l_jax.inference.block import blocks_of
 from b2l_jax.inference.methods import Options, checked_options
 from b2l_jax.inference.record import fit_blocks, joined
 from b2l_jax.inference.repair.search import Candidate, Search
-from b2l_jax.results.fit import Fit, check_fit
+from b2l_jax.results.fit import Fit, check_fit, integrates_gaps
 from b2l_jax.runtime import devices
 from b2l_jax.runtime import progress as watch
 from b2l_jax.runtime.seeds import Seed
@@ -79,8 +79,9 @@ def _mended_block(fit: Fit, names: list[str], options: Options, tapers_only: boo
     failures = _failures(fit, names)
 
     def attempt(candidate: Candidate) -> Fit | None:
-        blocks = blocks_of(candidate.model, fit.panel, candidate.prior, only=names)
-        part = fit_blocks(candidate.model, fit.panel, candidate.prior, blocks, options)
+        integrate = integrates_gaps(fit)
+        blocks = blocks_of(candidate.model, fit.panel, candidate.prior, only=names, integrate=integrate)
+        part = fit_blocks(candidate.model, fit.panel, candidate.prior, blocks, options, None, integrate)
         watch.check_time()
         return None if _failures(part, names) else replace(part, changes=_changes(fit, candidate, failures))
 

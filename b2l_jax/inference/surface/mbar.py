@@ -78,6 +78,7 @@ class Pool:
     replicas: Points
     records: Float[np.ndarray, "transition record replica feature"]
     curve: Curve | None = None  # without one, the features are the terms
+    signs: Float[np.ndarray, " transition"] | float = 1.0  # see `Simulator.signs`
 
     @property
     def _steps(self) -> Float[np.ndarray, "replica feature"]:
@@ -97,7 +98,9 @@ class Pool:
             for own in differences
         ]
         log_weights = np.stack([weights for weights, _ in solved])
-        surface = LogLikelihood(differences, log_weights, np.ones(num_transitions), centre, self.curve)
+        surface = LogLikelihood(
+            differences, log_weights, self.signs * np.ones(num_transitions), centre, self.curve
+        )
         return surface.centred(centre), [log_norm for _, log_norm in solved]
 
     @property

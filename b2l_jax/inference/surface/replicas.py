@@ -54,7 +54,7 @@ class Replicas:
         for name, sampler in self.block.simulated.items():
             curve, previous = self.curves.get(name), self.runs.get(name)
             probes = PROBED_DECAYS if curve else None
-            run = sampler.run(
+            run = sampler.run_both(
                 self.points[name], self.rng, num_records, thin, previous=previous, swap=swap, probes=probes
             )
             self.runs[name] = run
@@ -103,9 +103,10 @@ class Replicas:
         self.num_records, self.has_mixed = self.num_records + count, has_mixed
 
     def _pool(self, name: str) -> Pool:
+        signs = self.block.samplers[name].signs
         if self.reaches[name] == 1:
-            return Pool(self.points[name], self.records[name], self.curves.get(name))
-        return PoolOfParts(self.points[name], self.records[name], reach=self.reaches[name])
+            return Pool(self.points[name], self.records[name], self.curves.get(name), signs)
+        return PoolOfParts(self.points[name], self.records[name], signs=signs, reach=self.reaches[name])
 
     def pooled(self) -> tuple[dict[str, Pool], Posterior]:
         pools = {name: self._pool(name) for name in self.records}

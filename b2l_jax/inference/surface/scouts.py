@@ -22,7 +22,7 @@ LEAST_VARIANCE_RATIO = 0.1
 
 
 def _log_ratios(
-    pool: PoolOfParts, points: Points, records: Float[np.ndarray, "record scout term"]
+    pool: PoolOfParts, points: Points, records: Float[np.ndarray, "transition record scout term"]
 ) -> Float[np.ndarray, " scout"]:
     """The log of the true likelihood over the surface's, up to a constant."""
     whole, rest, steps = pool.whole, 1 - pool.reach, points - pool.whole.centre
@@ -30,9 +30,12 @@ def _log_ratios(
     weights /= weights.sum(2, keepdims=True)
     along = steps @ whole.differences
     means = (weights * along).sum(2)
-    near_slope, near_bend = means.sum(0), (weights * (along - means[..., None]) ** 2).sum((0, 2))
-    far = (records * steps).sum(2)
-    far_slope, far_bend = far.mean(0), far.var(0)
+    near_slope, near_bend = (
+        whole.counts @ means,
+        whole.counts @ (weights * (along - means[..., None]) ** 2).sum(2),
+    )
+    far = (records * steps).sum(3)
+    far_slope, far_bend = whole.counts @ far.mean(1), whole.counts @ far.var(1)
     # Hermite's rule. A scout that ran away has a variance that would undo its slope, so that term is bounded.
     bound = abs(far_slope - near_slope) / 4
     slope = (near_slope + far_slope) / 2 + np.clip(rest * (near_bend - far_bend) / 12, -bound, bound)
@@ -48,8 +51,8 @@ def scouted(
     for name, pool in pools.items():
         sampler, own = replicas.block.samplers[name], replicas.block.split(points)[name]
         thin = max(2 * burn_in // FIRST_RECORDS, 1)
-        run = sampler.run(own, rng, FIRST_RECORDS, thin, previous=replicas.runs[name])
-        log_ratios += _log_ratios(pool, own, run.differences.sum(0)[FIRST_RECORDS // 2 :])
+        run = sampler.run_both(own, rng, FIRST_RECORDS, thin, previous=replicas.runs[name])
+        log_ratios += _log_ratios(pool, own, run.differences[:, FIRST_RECORDS // 2 :])
     return Weighted(points, log_ratios)
 
 

@@ -42,8 +42,9 @@ def _stepped(block: Block, guess: Normal, ends: Mapping[str, Ends], stride: floa
     _, gradient, information = Posterior(block.prior, exact).derivatives(guess.mean)
     for name, sampler in block.simulated.items():
         at = block.prior.slices[name]
-        gradient[at] -= ends[name].mean(1).sum(0)
-        simulated = sum(np.atleast_2d(np.cov(own.T)) for own in ends[name])
+        gradient[at] -= sampler.signs @ ends[name].mean(1)
+        # Where dyads are missing this is the information of complete data, which makes the step a safe one.
+        simulated = sum(np.atleast_2d(np.cov(own.T)) for own in ends[name][sampler.signs > 0])
         local = sampler.pseudo.derivatives(guess.mean[at])[2]
         information[at, at] += (1 - LOCAL_SHARE) * simulated + LOCAL_SHARE * local
     # The runs say nothing on an estimated decay, so it stays where it is, and as uncertain as it was.
@@ -71,7 +72,7 @@ def newton_step(
     """A step from `count` runs of `length` sweeps that start at the data."""
     points = block.split(np.tile(guess.mean, (count, 1)))
     ends = {
-        name: each.run(points[name], rng, 1, length).differences[:, 0]
+        name: each.run_both(points[name], rng, 1, length).differences[:, 0]
         for name, each in block.simulated.items()
     }
     return _stepped(block, guess, ends, _stride(sum(each.num_free for each in block.samplers.values())))
@@ -104,11 +105,11 @@ def followed(block: Block, guess: Normal, rng: np.random.Generator) -> tuple[Nor
     if not block.is_walked:
         return guess, {}
     samplers, current, runs = block.simulated, guess, dict[str, Run]()
-    ties = {name: each.state_counts()[0, 1] + 1 for name, each in samplers.items()}
+    ties = {name: each.typical_counts()[0, 1] + 1 for name, each in samplers.items()}
     for _ in range(MAX_FOLLOWING_STEPS):
         points = block.split(np.tile(current.mean, (block.num_replicas, 1)))
         runs = {
-            name: each.run(points[name], rng, FOLLOWING_SWEEPS, previous=runs.get(name))
+            name: each.run_both(points[name], rng, FOLLOWING_SWEEPS, previous=runs.get(name))
             for name, each in samplers.items()
         }
         if any(

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Int, UInt
 
 from b2l_jax.model.components import Cut
-from b2l_jax.network import Mark, Network, Packing, Path, is_of_nodes, leg_names, state_of
+from b2l_jax.network import Mark, Network, Packing, Path, Swaps, is_of_nodes, leg_names, state_of
 from b2l_jax.runtime.sizes import on_grid, round_up
+from b2l_jax.sampling.dense.swaps import rings_for
 from b2l_jax.terms.setting import Transition
 
 Mask = Bool[np.ndarray, "node node"]
@@ -161,6 +162,13 @@ def packing_of(component: Cut, num_nodes: int) -> Packing:
     )
 
 
+def _swaps(component: Cut, cells: Cells, shape: Shape) -> Swaps | None:
+    if not (sides := {bound.sent for bound in component.design.bounds}):
+        return None
+    rings = rings_for(True in sides, False in sides, component.directed)
+    return Swaps(cells.matrix(shape.nodes, shape.cells - 1), rings)
+
+
 def lay_out(component: Cut, transition: Transition, cells: Cells, shape: Shape) -> Network:
     design, directed = component.design, component.directed
     tails, heads, size = cells.tails, cells.heads, len(transition.nodes)
@@ -191,6 +199,7 @@ def lay_out(component: Cut, transition: Transition, cells: Cells, shape: Shape) 
         legs=_leg_table(cells, cell_of, shape, directed) if tabled else None,
         cell_of=cell_of if design.has_custom or (shape.partners and not tabled) else None,
         tour=None,
+        swaps=_swaps(component, cells, shape),
         num_free=np.int32(cells.num_free),
         num_narrow=np.int32((cells.partners <= narrow).sum() if narrow else 0),
         narrow=narrow,

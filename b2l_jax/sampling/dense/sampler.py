@@ -108,7 +108,9 @@ class Sampler(Simulator):
         )
 
     def dyads_at(self, coef: Float[np.ndarray, " term"] | None) -> Dyads:
-        return self._joined([Dyads(self.changes_at(coef), np.ones(self.num_free))])
+        pairs = zip(self.cut.transitions, self.cells, strict=True)
+        known = np.hstack([step.known[0, own.tails, own.heads][: own.num_free] for step, own in pairs])
+        return self._joined([Dyads(self.changes_at(coef)[known], np.ones(known.sum()))])
 
     def run(
         self,

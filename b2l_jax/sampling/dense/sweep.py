@@ -11,6 +11,7 @@ from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Float, Int, UInt
 
 from b2l_jax.network import MANTISSA_BITS, NONE, WORD_BITS, Decays, Network, Tour, Words
+from b2l_jax.sampling.dense.swaps import num_swaps, swapped
 from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, look, mirror, take, total, update
 from b2l_jax.terms.statistics import Statistic
 
@@ -112,6 +113,11 @@ def _sweep(
     carry = chains.words, excess
     if network.tour:
         carry = _toured(kernel, network, network.tour, chains, number, tour_ends, excess)
+    if network.swaps:
+        # A tour's random numbers come from `~number`, and so these from the other half of its range.
+        spare = uniforms(chains.seed, ~number ^ 2**30, num_swaps(network))
+        now = chains._replace(words=carry[0])
+        carry = swapped(kernel, network, network.swaps, now, carry[1], number, spare, wide_end)
     if network.narrow:
         carry = lax.fori_loop(jnp.uint32(0), narrow_end, partial(visit, True), carry)
     return chains._replace(words=lax.fori_loop(wide_start, wide_end, partial(visit, False), carry)[0])

@@ -231,6 +231,16 @@ def update(
     return _write(near, index, new), excess_at(new)
 
 
+def put(
+    kernel: Kernel, network: Network, chains: Chains, excess: Excess, cell: Array, new: UInt[Array, " chain"]
+) -> tuple[Words, Excess, Float[Array, " chain"]]:
+    """Give a dyad these states. Also returns what that adds to the log weight."""
+    near, index = look(network, chains.words, cell, chains.decays)
+    log_odds, excess_at = _weighed(kernel, near, chains, excess)
+    gain = _of_state(kernel, log_odds, new) - _of_state(kernel, log_odds, near.state("ij"))
+    return _write(near, index, new), excess_at(new), gain
+
+
 def mirror(
     kernel: Kernel,
     network: Network,

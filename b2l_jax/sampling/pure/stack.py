@@ -36,6 +36,7 @@ class Stack:
     fixed_decays: Float[Array, " decay"]
     start: Float[Array, " term"]
     penalty: Penalty | None  # with the transitions first
+    given: "Stack | None"  # where dyads are missing, the same with only those free
     places: tuple[tuple[int, ...], ...] = static()  # the transitions of each group
     estimated: tuple[tuple[int, int], ...] = static()  # each estimated decay's slot and column
     kernel: Kernel = static()
@@ -44,6 +45,7 @@ class Stack:
 
     @classmethod
     def of(cls, sampler: Sampler, networks: Sequence[Network] | None = None) -> "Stack":
+        is_own = networks is None
         networks, places = jax.device_get(networks or sampler.networks), defaultdict(list)
         for place, network in enumerate(networks):
             places[np.shape(network.cell_of)].append(place)
@@ -59,6 +61,7 @@ class Stack:
                 fixed_decays=design.decays.astype(np.float32),
                 start=design.start.astype(np.float32),
                 penalty=jax.tree.map(lambda *leaves: np.stack(leaves, dtype=np.float32), *sampler.penalties),
+                given=cls.of(sampler.given) if isinstance(sampler.given, Sampler) and is_own else None,
                 places=tuple(map(tuple, places.values())),
                 estimated=tuple(
                     zip(design.decay_slots, np.flatnonzero(design.is_decay).tolist(), strict=True)

@@ -103,6 +103,11 @@ class SparseSampler(Simulator):
         self.steps = [_steps_per_sweep(cut, transition) for transition in cut.transitions]
         self.works = [work_of(cut, transition) for transition in cut.transitions]
         self.observed, self.sites = self._lay_out()
+        if given := cut.given:
+            self.given = walker = SparseSampler(given)
+            # A proposal falls on any dyad, so it takes as many to renew the missing ones as to renew all.
+            for place in (place for place, free in enumerate(walker.free) if len(free)):
+                walker.steps[place], walker.works[place] = self.steps[place], self.works[place]
 
     def _covariates(
         self, transition: Transition, codes: Int[np.ndarray, " dyad"]
@@ -225,7 +230,8 @@ class SparseSampler(Simulator):
             ]
             return Dyads(self.weighted(place, changes), np.bincount(alike).astype(float))
 
-        pieces = [(place, codes) for place, free in enumerate(self.free) for codes in _pieces(free)]
+        known = [_codes(_once(each.known[0], self.cut.directed)) for each in self.cut.transitions]
+        pieces = [(place, codes) for place, own in enumerate(known) for codes in _pieces(own)]
         self.penalties  # noqa: B018 (worked out before the threads ask for it)
         return self._joined(on_cores(of_piece, pieces))
 

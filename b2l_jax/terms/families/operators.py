@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import Any as Anything
 
+import numpy as np
+
 from b2l_jax.errors import ModelError
 from b2l_jax.network import ANY, NEG, POS
 from b2l_jax.runtime.arguments import number
@@ -11,7 +13,11 @@ from b2l_jax.terms.formula import Formula, also_named, as_formula, term
 from b2l_jax.terms.language.expressions import evaluate
 from b2l_jax.terms.language.syntax import read, sides
 from b2l_jax.terms.parser import formula_of
-from b2l_jax.terms.setting import Column, Setting, listed, times, unscaled
+from b2l_jax.terms.setting import Column, Nodes, Setting, Transition, listed, times, unscaled
+from b2l_jax.terms.statistics import Dyadic
+
+# The log odds that stand for an infinite offset. No term outweighs them, and a float32 keeps its digits.
+INFINITE = 1000.0
 
 
 def _on(setting: Setting, name: str, ties: int, formula: Formula | str) -> list[Column]:
@@ -52,25 +58,42 @@ def Any(setting: Setting, formula: Formula | str) -> list[Column]:
 
 @term
 def offset(setting: Setting, formula: Formula | str, value: Anything) -> list[Column]:
-    """The terms inside, with their coefficients fixed at `value`: one finite number, or one for each.
+    """The terms inside, with their coefficients fixed at `value`: one number, or one for each.
 
     An offset shapes the model but is not estimated, and has no place in the results.
-    Use 30 or -30 to force or forbid a tie.
+    On a sum over ties, `-Inf` forbids the ties that it counts, and `Inf` forces them.
     """
     columns = as_formula(formula)._columns(setting)
-    if any(isinstance(item, float) and math.isinf(item) for item in listed(value)):
-        raise ModelError("the value must be finite. Use 30 to force a tie, or -30 to forbid it.")
-    values = [number("the value", item) for item in listed(value)]
+    values = [item if item in (math.inf, -math.inf) else number("the value", item) for item in listed(value)]
     if any(column.decay_slot is not None for column in columns):
         raise ModelError("an offset cannot estimate a decay. Leave out fixed=False.")
     if len(values) not in (1, len(columns)):
         raise ModelError(
             f"it has {len(columns)} coefficients but {len(values)} values. Give one, or one for each."
         )
-    return [
+    fixed = [
         replace(column, name=f"offset({column.name})", offset=values[place % len(values)])
         for place, column in enumerate(columns)
     ]
+    return [_infinite(setting, own) if math.isinf(own.offset or 0) else own for own in fixed]
+
+
+def _infinite(setting: Setting, column: Column) -> Column:
+    """A finite offset that does as much: only the sign of what a tie adds matters."""
+    parts = [(weight, part) for weight, part in column.parts if isinstance(part, Dyadic)]
+    if len(parts) < len(column.parts) or len({part.ties for _, part in parts}) != 1:
+        raise ModelError(
+            "an infinite value needs a plain sum over ties. Use -30 or 30, or bound degrees with "
+            "constraints='bd(...)'."
+        )
+    direction = np.sign(column.offset or 0)
+
+    def pull(now: Transition, tails: Nodes, heads: Nodes) -> np.ndarray:
+        added = sum(weight * setting.covariates[part.slot](now, tails, heads) for weight, part in parts)
+        return direction * np.sign(column.scale(now) * added)
+
+    part = Dyadic(parts[0][1].ties, setting.slot(pull))
+    return Column(column.name, ((1.0, part),), offset=INFINITE, is_infinite=True)
 
 
 also_named(offset, "Offset")

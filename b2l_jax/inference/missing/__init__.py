@@ -1,0 +1,1 @@
+"""Missing dyads that no sum within one component can take care of."""

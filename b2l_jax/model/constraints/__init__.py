@@ -1,0 +1,1 @@
+"""Constraints: the networks that a model rules out."""
