@@ -121,14 +121,14 @@ def encode(matrices: list[Any], nodes: Labels, waves: Labels) -> tuple[Codes, Pr
 def hide_signs(
     codes: Codes, unsigned: Any, nodes: Labels, waves: Labels
 ) -> Bool[np.ndarray, "wave node node"] | None:
-    """A user's mask of the ties whose sign is not known, or None if it is empty. Their codes become unknown."""
+    """A user's mask of the ties of unknown sign, or None if it is empty. Their codes become unknown."""
     matrices = split_waves(unsigned, "unsigned")
     if len(matrices) != len(waves):
         raise DataError(f"unsigned has {len(matrices)} matrices. Give one for each of {len(waves)} wave(s).")
     mask = np.stack([np.nan_to_num(aligned(matrix, nodes, "unsigned")) != 0 for matrix in matrices])
     for t, i, j in np.argwhere(mask & (abs(codes) != 1))[:1]:
         raise DataError(
-            f"unsigned marks ({nodes[i]!r}, {nodes[j]!r}) in wave {waves[t]}, where y has no tie. Put 1 there."
+            f"unsigned marks ({nodes[i]!r}, {nodes[j]!r}) in wave {waves[t]}, but y has no tie. Put 1 there."
         )
     codes[mask] = UNKNOWN
     return mask if mask.any() else None

@@ -124,7 +124,7 @@ class LogLikelihood(NamedTuple):
         spread = (differences - means[..., None]) * np.sqrt(weights * abs(self.counts[:, None]))[:, None]
         information = np.tensordot(spread, spread, ([0, 2],) * 2)
         if len(lost := spread[self.counts < 0]):
-            # What is missing takes information away (Louis 1982). Far from the mode it may take more than all.
+            # What is missing takes information away (Louis 1982). Far from the mode, more than there is.
             values, vectors = np.linalg.eigh(information - 2 * np.tensordot(lost, lost, ([0, 2],) * 2))
             information = vectors * np.maximum(values, 0) @ vectors.T
         return -self.counts @ logsumexp(exponents, axis=1), -self.counts @ means, information

@@ -97,7 +97,7 @@ class Simulator(ABC):
     def run_both(
         self, coef: Coef, rng: np.random.Generator, *lengths: int, previous: Run | None = None, **options: Any
     ) -> Run:
-        """`run`, followed along the axis of transitions by a run of the missing dyads alone, if there are any.
+        """`run`, followed along the axis of transitions by one of any missing dyads alone.
 
         The likelihood is the second's normalising constant over the first's (Handcock and Gile 2010).
         """
@@ -139,7 +139,7 @@ class Simulator(ABC):
 
     @abstractmethod
     def dyads_at(self, coef: Float[np.ndarray, " term"] | None) -> Dyads:
-        """The known free dyads of the data, by what each of their states would add at the decays in `coef`."""
+        """The known free dyads, by what each of their states would add at the decays in `coef`."""
 
     @cached_property
     def constants(self) -> Float[np.ndarray, "transition lane term"]:

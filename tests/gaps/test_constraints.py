@@ -22,13 +22,13 @@ ONE[0, 1] = ONE[1, 0] = True
 Y = np.where(ONE, 1, abs(exact.random_panel(3, 6, seed=4)) * SAME)
 ATTRS = {
     "node_attrs": {"team": 10 * TEAM + 2},
-    "dyad_attrs": {"across": ~SAME, "one": np.triu(ONE), "same": SAME},
+    "dyad_attrs": {"across": ~SAME, "one": ONE, "half": np.triu(ONE), "same": SAME},
 }
 PANEL = b2l.Panel.from_arrays(Y, **ATTRS)
 
 MOVING = {
     "fixedas(present = one, absent = 'across')": SAME & ~ONE,
-    "fixedas(one)": ~ONE,
+    "fixedas(half)": ~ONE,
     "~fixallbut(same)": SAME,
     "Dyads(~nodematch('team'))": ~SAME,
     "Dyads(vary = ~nodematch('team'))": SAME,
@@ -102,7 +102,8 @@ def test_forecasts_checks_and_files_keep_the_constraints(tmp_path):
     # What a constraint holds is known, even where it was not observed.
     fit = tiny.fit(model, b2l.Panel.from_arrays(hidden(y, (2, 0, 1), (2, 0, 5)), **ATTRS))
     fit.save(tmp_path / "fit.nc")
-    assert (fit := b2l.load(tmp_path / "fit.nc")).model == model
+    fit = b2l.load(tmp_path / "fit.nc")
+    assert fit.model == model
     waves = np.array([each.codes[-1] for each in b2l.forecast(fit, num_draws=32)])
     assert not waves[:, ~SAME].any() and waves[:, ONE].all() and not waves[:, 4, 5].any()
     assert waves[:, 1, 2].std() > 0

@@ -30,11 +30,11 @@ Table = Float[np.ndarray, "state state"]
 
 
 def _frequencies(panel: Panel) -> tuple[Float[np.ndarray, " state"], Table]:
-    """The shares of the states, and of the states that follow each. A row gets one dyad more, at the shares."""
+    """The shares of the states, and of those that follow each. A row gets one dyad more, at the shares."""
     nodes = np.arange(len(panel.nodes))
     known = (panel.codes != UNKNOWN) & [movable(panel, wave, nodes) for wave in range(len(panel))]
     states, both = state_of(panel.codes), known[:-1] & known[1:]
-    shares = np.bincount(states[known], minlength=3) + [1.0, 1.0, 0.0]  # Unsigned data stay unsigned.
+    shares = np.bincount(states[known], minlength=3) + np.array([1.0, 1, 0])  # Unsigned data stay so.
     shares /= shares.sum()
     table = np.bincount(3 * states[:-1][both] + states[1:][both], minlength=9).reshape(3, 3) + shares
     return shares, table / table.sum(1, keepdims=True)
