@@ -7,6 +7,7 @@ STRENGTH = "strength"  # A further layer for each level from 2 up.
 PROCESSES = ("formation", "persistence")
 DYNAMICS = ("separable", "markov", "static")
 CONVENTIONS = ("paper", "bstergm")
+MISSING = ("integrate", "fill")
 CORRECTIONS = ("bonferroni", "holm", "fdr")
 
 # "pseudo" is another name for the first.

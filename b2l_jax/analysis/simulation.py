@@ -17,9 +17,9 @@ from b2l_jax.data.codes import UNKNOWN, check_size, mark_absent
 from b2l_jax.data.labels import index_of, text
 from b2l_jax.errors import DataError, ModelError
 from b2l_jax.findings import Finding, warn
-from b2l_jax.model.components import coefficients, designs, filled, lags, movable
+from b2l_jax.model.components import coefficients, designs, filled, lags, movable, under_constraints
 from b2l_jax.model.model import Model, on_levels
-from b2l_jax.model.strength import filled_weights
+from b2l_jax.model.strength import with_filled_levels
 from b2l_jax.names import PROCESSES, STRENGTH
 from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime.arguments import whole
@@ -50,11 +50,10 @@ class Future:
             raise DataError(
                 f"Fewer than 2 nodes are present in the last {depth} wave(s). End the panel earlier."
             )
-        self.recent = filled(panel)[-depth:, self.nodes[:, None], self.nodes][::-1, None]
-        weights = filled_weights(panel)
-        self.weights = (
-            self.recent if weights is None else weights[-depth:, self.nodes[:, None], self.nodes][::-1, None]
-        )
+        panel = under_constraints(model, panel)
+        weights = with_filled_levels(panel, filled(panel))
+        self.weights = weights[-depth:, self.nodes[:, None], self.nodes][::-1, None]
+        self.recent = np.sign(self.weights)
         self.free = movable(panel, -1, self.nodes)  # The last wave's structural dyads stay as they are.
         self.stepper = Stepper(
             by_name, coefficients(by_name, coef), len(self.nodes), seed, centres_of(model, panel)
@@ -113,9 +112,8 @@ class Future:
 
     def _start(self, recent: Int[np.ndarray, "lag lane node node"], step: int = 0) -> Transition:
         past, signs, wave = recent[: self.order], np.sign(recent[0]), len(self.panel) + step
-        return Transition(
-            self.panel, wave, self.nodes, np.sign(past), signs, self.free[None], past, recent[0], signs
-        )
+        start = Transition(self.panel, wave, self.nodes, np.sign(past), signs, self.free[None])
+        return replace(start, past_weights=past, weights=recent[0], signs=signs)
 
     def _reads_signs(self) -> bool:
         friends, enemies = (self._start(np.full_like(self.recent, sign)) for sign in (1, -1))
@@ -269,7 +267,8 @@ def _lengthened(panel: Panel, nodes: Int[np.ndarray, " node"], steps: int) -> Pa
     mark_absent(codes, present)
     waves = panel.waves + _next_labels(panel.waves, steps)
     notes = (*panel.notes, f"The waves from {waves[len(panel)]} on are simulated.")
-    return replace(longer, codes=codes, present=present, waves=waves, notes=notes)
+    unsigned = None if panel.unsigned is None else np.pad(panel.unsigned, ((0, steps), (0, 0), (0, 0)))
+    return replace(longer, codes=codes, present=present, waves=waves, notes=notes, unsigned=unsigned)
 
 
 def _next_labels(waves: tuple[Any, ...], steps: int) -> tuple[Hashable, ...]:

@@ -9,7 +9,6 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Float, Int
 
-from b2l_jax.analysis.levels import of_strength, with_levels
 from b2l_jax.analysis.tally import NETWORKS_PER_CHAIN, Shares
 from b2l_jax.data import Panel
 from b2l_jax.findings import Finding
@@ -17,6 +16,7 @@ from b2l_jax.inference.checks.mixing import measure_sweeps
 from b2l_jax.model.components import Cut, Mask, Signs, cut, view
 from b2l_jax.model.design import Design
 from b2l_jax.model.model import Model, on_levels
+from b2l_jax.model.strength import of_strength, with_levels
 from b2l_jax.runtime.devices import batch_width
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, num_cores, single_threaded_blas

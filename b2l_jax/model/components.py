@@ -10,14 +10,19 @@ from jaxtyping import Bool, Float, Int
 from b2l_jax.data import Panel
 from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.errors import DataError, ModelError, choices
+from b2l_jax.model.constraints.barred import without_barred
+from b2l_jax.model.constraints.degrees import bounds_of, check_degrees
+from b2l_jax.model.constraints.dyads import constrained
 from b2l_jax.model.design import Design
 from b2l_jax.model.model import Model, on_levels
-from b2l_jax.model.strength import filled_weights, in_layer
+from b2l_jax.model.strength import in_layer, with_filled_levels
 from b2l_jax.names import STRENGTH, parts_of
 from b2l_jax.network import ANY, NEG, NONE, POS
 from b2l_jax.terms.setting import Setting, Transition
 
 STATES = {"interaction": (NONE, POS), "sign": (NEG, POS), "joint": (NONE, POS, NEG), STRENGTH: (NONE, POS)}
+# The layers that decide where the ties are. The others are conditional on that.
+TIE_LAYERS = ("interaction", "joint")
 
 Signs = Int[np.ndarray, "*lane node node"]
 Mask = Bool[np.ndarray, "*lane node node"]
@@ -41,6 +46,14 @@ class Cut:
     @property
     def states(self) -> tuple[int, ...]:
         return STATES[self.layer]
+
+    @property
+    def given(self) -> "Cut | None":
+        """The same component given what was observed, so that only its missing dyads are free."""
+        if all(each.missing is None for each in self.transitions):
+            return None
+        own = (replace(each, free=each.free & ~each.known, missing=None) for each in self.transitions)
+        return replace(self, transitions=tuple(own))
 
     @property
     def labels(self) -> list[Hashable]:
@@ -71,11 +84,25 @@ def filled(panel: Panel) -> Int[np.ndarray, "wave node node"]:
     waves = panel.codes.copy()
     for place, wave in enumerate(waves):
         np.copyto(wave, waves[place - 1] if place else 0, where=wave == UNKNOWN)
+        if panel.unsigned is not None:  # A tie of unknown sign is at least a tie.
+            wave[panel.unsigned[place] & (wave == 0)] = 1
     return waves
 
 
 def lags(model: Model) -> int:
     return 0 if model.dynamics == "static" else model.order
+
+
+def _seen_by(name: str, panel: Panel) -> Panel:
+    """A tie of unknown sign is known to the interaction layer, and missing to the others."""
+    if panel.unsigned is None or not name.startswith(TIE_LAYERS):
+        return panel
+    if name.startswith("joint"):
+        raise ModelError(
+            "joint= cannot take a tie whose sign is not known. Model the layers apart, with interaction= "
+            "and sign=."
+        )
+    return replace(panel, codes=np.where(panel.unsigned, np.int8(1), panel.codes))
 
 
 def _covered(model: Model, panel: Panel, wave: int) -> tuple[Int[np.ndarray, " node"], Mask]:
@@ -102,35 +129,55 @@ def designs(model: Model, panel: Panel) -> dict[str, Design]:
         layer, level, _ = parts_of(name)
         try:
             setting = Setting(panel, layer, lags(model), POS if NEG in STATES[layer] else ANY, level=level)
-            found[name] = Design(formula, setting, model.tapers.get(name))
+            bounds = bounds_of(model.constraints) if layer in TIE_LAYERS else []
+            found[name] = Design(formula, setting, model.tapers.get(name), bounds)
         except ModelError as error:
             raise ModelError(f"In {name}, {error}") from None
     return found
 
 
-def cut(model: Model, panel: Panel) -> dict[str, Cut]:
+def under_constraints(model: Model, panel: Panel) -> Panel:
+    """The panel, checked against the model's constraints, and with the dyads that they hold as structural."""
+    panel = constrained(panel, model.constraints)
+    check_degrees(panel, bounds_of(model.constraints), lags(model))
+    return panel
+
+
+def cut(
+    model: Model, panel: Panel, integrate: bool = False, completed: Signs | None = None
+) -> dict[str, Cut]:
+    """Each component. Missing dyads are held as in `completed`, which has any levels, or else as filled.
+
+    With `integrate`, those of a transition's later wave are free, and marked, wherever dyads are dependent.
+    """
     by_name, order = designs(model, panel), lags(model)
     if len(panel) <= order:
         raise DataError(
             f"This model needs at least {order + 1} waves, and the panel has {len(panel)}. "
             f"Add waves, or use {'a lower order' if order > 1 else 'dynamics=' + repr('static')}."
         )
-    waves, weights = filled(panel), filled_weights(panel)
+    panel = under_constraints(model, panel)
+    waves = with_filled_levels(panel, filled(panel)) if completed is None else completed
+    seen = {name: _seen_by(name, panel) for name in by_name}
     transitions: dict[str, list[Transition]] = {name: [] for name in by_name}
     for wave in range(order, len(panel)):
-        nodes, known = _covered(model, panel, wave)
-        known &= movable(panel, wave, nodes)
-        recent = waves[wave - order : wave + 1, nodes[:, None], nodes][::-1, None]
-        whole = Transition(panel, wave, nodes, recent[1:], recent[0], known[None])
-        if weights is not None:
-            graded = weights[wave - order : wave + 1, nodes[:, None], nodes][::-1, None]
-            whole = replace(whole, past_weights=graded[1:], weights=graded[0])
+        nodes, _ = _covered(model, panel, wave)
+        moving = movable(panel, wave, nodes)
+        weights = waves[wave - order : wave + 1, nodes[:, None], nodes][::-1, None]
+        recent = np.sign(weights) if panel.cuts else weights
+        whole = Transition(panel, wave, nodes, recent[1:], recent[0], moving[None]).with_weights(weights)
         for name, found in transitions.items():
+            known = moving & _covered(model, seen[name], wave)[1]
+            gaps = moving & (seen[name].codes[wave, nodes[:, None], nodes] == UNKNOWN)
             if name.startswith(STRENGTH):
-                found.append(in_layer(name, whole))
-                continue
-            network, free = view(name, recent[min(order, 1)], recent[0], model.convention)
-            found.append(replace(whole, observed=network, free=free & known))
+                own = in_layer(name, whole)
+            else:
+                network, free = view(name, recent[min(order, 1)], recent[0], model.convention)
+                own = replace(whole, observed=network, free=free)
+            transition, free = replace(own, free=own.free & known), own.free
+            if integrate and not by_name[name].is_dyad_independent and (free & gaps).any():
+                transition = replace(transition, free=free & (known | gaps), missing=free & gaps)
+            found.append(without_barred(name, by_name[name], STATES[name.partition("_")[0]], transition))
     return {name: Cut(name, by_name[name], tuple(transitions[name]), panel.directed) for name in by_name}
 
 

@@ -4,7 +4,7 @@ Layer `strength_k` says which ties of level `k - 1` or more reach level `k`, giv
 Here a *weight* is a tie's level with its sign.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Int
 
 from b2l_jax.data import Panel
-from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.errors import ModelError
 from b2l_jax.names import PROCESSES, STRENGTH, parts_of
 from b2l_jax.terms.formula import Formula
 from b2l_jax.terms.setting import Transition
 
 T = TypeVar("T")
+Weights = Int[np.ndarray, "lane node node"]
 
 
 def strength_formulas(given: Any, split: Callable[[str, Any], dict[str, Formula]]) -> dict[str, Formula]:
@@ -64,14 +64,16 @@ def by_level(values: Mapping[str, T], panel: Panel) -> dict[str, T]:
     }
 
 
-def filled_weights(panel: Panel) -> Int[np.ndarray, "wave node node"] | None:
-    """Each missing entry is taken from its latest earlier observation, as its sign is."""
+def with_filled_levels(
+    panel: Panel, signs: Int[np.ndarray, "wave node node"]
+) -> Int[np.ndarray, "wave node node"]:
+    """The weights of filled waves. A tie whose level is missing takes its dyad's latest one, or else 1."""
     if panel.strength is None:
-        return None
-    weights = panel.codes * panel.strength
-    for place in range(1, len(weights)):
-        np.copyto(weights[place], weights[place - 1], where=panel.codes[place] == UNKNOWN)
-    return weights
+        return signs
+    levels = panel.strength.copy()
+    for place, wave in enumerate(levels):
+        np.copyto(wave, levels[place - 1] if place else 1, where=wave == 0)
+    return signs * levels
 
 
 def in_layer(name: str, wave: Transition) -> Transition:
@@ -85,3 +87,30 @@ def in_layer(name: str, wave: Transition) -> Transition:
         seen = np.where(is_old, before, seen) if process == "formation" else seen * is_old
         free = free & (~is_old if process == "formation" else is_old)
     return replace(wave, observed=(abs(seen) >= level).astype(np.int8), free=free, signs=np.sign(seen))
+
+
+def of_strength(names: Iterable[str]) -> list[str]:
+    """The components of strength, from the lowest level up."""
+    return sorted(
+        (name for name in names if name.startswith(STRENGTH)), key=lambda name: parts_of(name).level
+    )
+
+
+def with_levels(
+    names: list[str], start: Transition, signs: Weights, draw: Callable[[str, Transition], Weights]
+) -> Weights:
+    """A wave's signs times their levels. Those that no component draws stay as in `start`, or else are 1."""
+    assert start.weights is not None and start.past_weights is not None
+    levels = np.maximum(abs(start.weights), 1) * abs(signs)
+    past, past_weights = (
+        np.broadcast_to(own, (len(own), *signs.shape)) for own in (start.past, start.past_weights)
+    )
+    for name in names:
+        own = in_layer(name, replace(start, past=past, past_weights=past_weights, weights=signs * levels))
+        if own.free.any():
+            level = parts_of(name).level
+            # A tie that reaches this level keeps a higher one, as the next chain's start.
+            levels = np.where(
+                own.free, np.where(draw(name, own), np.maximum(levels, level), level - 1), levels
+            )
+    return (signs * levels).astype(np.int8)

@@ -45,10 +45,21 @@ class Transition:
     past: Int[np.ndarray, "lag lane node node"]
     observed: Int[np.ndarray, "lane node node"]
     free: Bool[np.ndarray, "lane node node"]
-    # In a panel with strength: each tie's sign times its level, in the earlier waves and in the later one.
+    # The free dyads that the likelihood sums over. What `observed` holds there is only a place to start.
+    missing: Bool[np.ndarray, "lane node node"] | None = None
+    # Each tie's sign times its level of strength, in the earlier waves and in the later one.
     past_weights: Int[np.ndarray, "lag lane node node"] | None = None
     weights: Int[np.ndarray, "lane node node"] | None = None
     signs: Int[np.ndarray, "lane node node"] | None = None  # of the ties that a layer of strength observes
+
+    @property
+    def known(self) -> Bool[np.ndarray, "lane node node"]:
+        """The free dyads that were observed."""
+        return self.free if self.missing is None else self.free & ~self.missing
+
+    def with_weights(self, recent: Int[np.ndarray, "wave lane node node"]) -> "Transition":
+        """`recent` holds the later wave's, and then those of the past."""
+        return replace(self, past_weights=recent[1:], weights=recent[0])
 
     @property
     def known_wave(self) -> int:
@@ -80,6 +91,7 @@ class Column:
     offset: float | None = None  # the coefficient, where it is fixed
     decay_slot: int | None = None  # set where the "coefficient" is an estimated decay
     aliases: tuple[str, ...] = ()  # other names that a prior may use
+    is_infinite: bool = False  # whether `offset` stands for an infinite one
 
 
 class Subset(NamedTuple):

@@ -78,10 +78,10 @@ def statistics(terms, y, a, b, signs, k, directed):
     return np.array([TERMS[term](y, a, b, signs, k) for term in terms]) / (1 if directed else 2)
 
 
-def log_likelihood(name, terms, a, b, points, directed=False, unknown=None):
-    """Of one component in one transition, at each row of `points`. Dyads in `unknown` are held as they are."""
+def log_likelihood(name, terms, a, b, points, directed=False, held=None):
+    """Of one component in one transition, at each row of `points`. The dyads in `held` are not free."""
     y, free, signs, k = layer(name, a, b, directed)
-    free = [dyad for dyad in free if unknown is None or not unknown[dyad]]
+    free = [dyad for dyad in free if held is None or not held[dyad]]
     every = [filled_in(y, free, values, directed) for values in product([0, 1], repeat=len(free))]
     seen, *others = (statistics(terms, own, a, b, signs, k, directed) for own in [y, *every])
     rows, counts = np.unique(np.round(others - seen, 10), axis=0, return_counts=True)

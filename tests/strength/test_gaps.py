@@ -1,0 +1,104 @@
+"""Strength with missing dyads and with constraints."""
+
+from itertools import pairwise, product
+
+import numpy as np
+import pytest
+from scipy.special import softmax
+
+import b2l_jax as b2l
+from b2l_jax.model.gaps import needing_imputation
+from tests.gaps.oracle import hidden
+from tests.inference import tiny
+from tests.inference.tiny import SD
+from tests.strength import oracle
+from tests.strength.test_exact import CUTS, Y, assert_posterior
+
+# The library's own measure of a match, as imputation is an approximation.
+MEAN_LIMIT, SD_LIMIT = 0.2, 0.15
+
+
+def test_independent_dyads_leave_their_gaps_out_exactly():
+    y, terms = hidden(Y.astype(float), (1, 0, 1), (1, 2, 3), (3, 0, 2)), ["edges", "lagged_strength"]
+    model = b2l.Model(strength=" + ".join(terms), dynamics="markov")
+    fit = tiny.fit(model, b2l.Panel.from_arrays(y, strength=CUTS))
+    assert set(fit.methods.missing) == {"integrated"}
+    # A dyad that is no tie in the later wave is free in no layer of strength.
+    seen = [(a, b * ~np.isnan(y[t : t + 2]).any(0)) for t, (a, b) in enumerate(pairwise(Y))]
+    for name in fit.draws:
+        assert_posterior(fit, name, *oracle.posterior(name, terms, seen, SD)[:2])
+
+
+@pytest.mark.parametrize(
+    ("layers", "wanted"),
+    [
+        ({"strength": "gwesp(0.5)"}, ["strength_2", "strength_3"]),
+        ({"strength": {2: "edges", 3: "in_triangles"}}, ["strength_3"]),
+        ({"interaction": "lagged_strength(3, lag=2)", "order": 2}, ["interaction"]),
+    ],
+)
+def test_what_reads_a_missing_level_is_imputed(layers, wanted):
+    panel = b2l.Panel.from_arrays(hidden(Y.astype(float), *[(1, 0, j) for j in (1, 2, 3)]), strength=CUTS)
+    assert needing_imputation(b2l.Model(**layers, dynamics="markov"), panel) == wanted
+
+
+@pytest.mark.slow
+def test_imputation_comes_near_the_sum_over_all_completions():
+    whole, gaps = oracle.random_waves(5, 4, density=0.9, seed=4), [(2, 0, 1), (4, 1, 2)]
+    terms = {"interaction": ["edges", "lagged_strength"], "sign": ["edges"]}
+    terms |= {"strength_2": ["edges", "gwesp(0.5)"], "strength_3": ["edges", "lagged_strength"]}
+    truths = []
+    for values in product(range(-3, 4), repeat=len(gaps)):
+        y = whole.copy()
+        for (t, i, j), value in zip(gaps, values, strict=True):
+            y[t, i, j] = y[t, j, i] = value
+        truths.append({name: oracle.posterior(name, own, pairwise(y), SD) for name, own in terms.items()})
+    shares = softmax([sum(each[2] for each in own.values()) for own in truths])
+
+    text = [" + ".join(own) for own in terms.values()]
+    model = b2l.Model(interaction=text[0], sign=text[1], strength={2: text[2], 3: text[3]}, dynamics="markov")
+    panel = b2l.Panel.from_arrays(hidden(whole.astype(float), *gaps), strength=CUTS)
+    fit = tiny.fit(model, panel)
+    assert fit.methods.missing["strength_2"] == "imputed"
+    for name in terms:
+        points, weights = truths[0][name][0], shares @ [own[name][1] for own in truths]
+        mean, own = weights @ points, fit.summary().loc[name]
+        sd = np.sqrt(weights @ (points - mean) ** 2)
+        print(name, ((own["mean"] - mean) / sd).values, (own.sd / sd).values, (own.mcse / sd).values)
+        np.testing.assert_array_less(abs(own["mean"] - mean), MEAN_LIMIT * sd + 2 * own.mcse)
+        np.testing.assert_array_less(abs(own.sd / sd - 1), SD_LIMIT)
+    np.testing.assert_allclose(b2l.impute(fit, 32).iloc[:, 3:].sum(axis=1), 1)
+    counted = b2l.gof(fit, num_draws=32).structure.loc["strength", "sum"]["observed"].sum()
+    assert 0 <= counted - (panel.strength[1:] > 0).sum() / 2 <= len(gaps)
+
+
+def test_a_constraint_holds_a_dyad_s_level_too():
+    held, terms = np.add.outer(range(5), range(5)) % 3 == 0, ["edges", "gwesp(0.5)"]
+    panel = b2l.Panel.from_arrays(Y, dyad_attrs={"held": held}, strength=CUTS)
+    model = b2l.Model(
+        sign="edges", strength=" + ".join(terms), dynamics="markov", constraints="fixedas(held)"
+    )
+    fit = tiny.fit(model, panel)
+    for name in ("strength_2", "strength_3"):
+        assert_posterior(fit, name, *oracle.posterior(name, terms, pairwise(Y), SD, held=held)[:2])
+    drawn = np.stack([own.codes[-1] * own.strength[-1] for own in b2l.forecast(fit, num_draws=32)])
+    assert (drawn[:, held] == Y[-1, held]).all() and (abs(drawn) != abs(Y[-1])).any()
+
+
+@pytest.mark.slow
+def test_a_bound_on_degrees_leaves_the_levels_free():
+    y = np.roll(np.diag([1, 2, 3, -1, -2, 3]), 1, axis=1)
+    model = b2l.Model(interaction="edges", strength="edges", dynamics="markov", constraints="bd(maxout = 1)")
+    coef = {"interaction": [3], "strength_2": [30], "strength_3": [30]}
+    drawn = np.stack(
+        [
+            own.strength[-1]
+            for own in b2l.simulate(model, b2l.Panel.from_arrays(y, strength=CUTS), coef, num_draws=8)
+        ]
+    )
+    assert set(drawn.sum(2).flat) - {0} == {3} and set(drawn.flat) == {0, 3}
+
+
+def test_a_tie_of_unknown_sign_is_refused():
+    with pytest.raises(b2l.DataError, match="unknown sign cannot have a strength"):
+        b2l.Panel.from_arrays(Y, strength=CUTS, unsigned=Y == 3)
