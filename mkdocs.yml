@@ -25,7 +25,9 @@ nav:
   - Getting started: index.md
   - Your data: data.md
   - Formats: formats.md
+  - Backbones: backbone.md
   - The model: model.md
+  - Strength: strength.md
   - Terms: terms.md
   - Choosing a method: methods.md
   - Findings: findings.md

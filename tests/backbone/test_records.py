@@ -29,7 +29,7 @@ def test_tables_files_and_matrices_agree(tmp_path):
     assert {-1, 1} <= set(EXPECTED.codes.flat) and EXPECTED.nodes == tuple(NAMES)
     table = listed(MATRIX).sample(frac=1, random_state=0)
     table.rename(columns={"node": "Member", "item": "Bill ID"}).to_csv(tmp_path / "list.csv", sep=";")
-    MATRIX.to_csv(tmp_path / "matrix.csv")
+    MATRIX.rename_axis("Member").to_csv(tmp_path / "matrix.csv")
     table.to_excel(tmp_path / "list.xlsx", index=False)
     for given in (table, tmp_path / "list.csv", tmp_path / "matrix.csv", str(tmp_path / "list.xlsx")):
         assert_same(b2l.backbone(given))
@@ -86,6 +86,13 @@ def test_other_columns_are_not_dropped_in_silence():
         b2l.backbone(listed(MATRIX, vote="yes"))
 
 
+def test_a_title_and_a_total_are_no_records(tmp_path):
+    path = tmp_path / "records.csv"
+    path.write_text(f"Sponsors\n{listed(MATRIX).to_csv(index=False)}Total,300\n")
+    with pytest.warns(b2l.DataWarning, match="totals"):
+        assert_same(b2l.backbone(path))
+
+
 TIES = pd.DataFrame({"source": [*"aab"], "target": [*"bcc"], "sign": 1})
 
 
@@ -96,9 +103,12 @@ TIES = pd.DataFrame({"source": [*"aab"], "target": [*"bcc"], "sign": 1})
         (TIES, {}, "looks like a list of ties"),
         (pd.DataFrame({"node": [*"abc"], "item": [*"bca"]}), {}, "both nodes and items"),
         (pd.DataFrame(np.tri(3), [*"abc"], [*"abc"]), {}, "both nodes and items"),
-        (1 - np.eye(4), {}, "square and symmetric"),
+        (1 - np.eye(4), {}, "same rows as columns"),
         (np.array([[1, 0, 2], [0, 1, 1]]), {}, "row 0 has 2 in column 2"),
         (np.array([[1, 0, 1], [0, np.nan, 1]]), {}, "row 1 has nan in column 1"),
+        (pd.DataFrame(np.tri(3, k=-1), [1, 2, 3], [1, 2, 3]), {}, "same rows as columns"),
+        (listed(MATRIX).assign(item=None), {}, "no records"),
+        ([[1, 0], [1]], {}, "same length"),
         (np.ones(3), {}, "has shape"),
         (np.ones((1, 3)), {}, "at least 2"),
         (pd.DataFrame({"who": ["a"], "what": ["x"]}), {}, "needs a node and an item column"),

@@ -88,13 +88,19 @@ def log_likelihood(name, terms, a, b, points, directed=False, held=None):
     return -logsumexp(points @ rows.T, b=counts, axis=1)
 
 
-def posterior(name, terms, transitions, sd, directed=False, **options):
-    """A grid of coefficients, its posterior weights under normal priors, and the log evidence."""
+def posterior(name, terms, transitions, sd, directed=False, held=None):
+    """A grid of coefficients, its posterior weights under normal priors, and the log evidence.
+
+    `held` is one mask for each transition.
+    """
     axis = np.linspace(-6 * sd, 6 * sd, 73)
     points = np.array(list(product(axis, repeat=len(terms))))
+    transitions = list(transitions)
+    masks = [None] * len(transitions) if held is None else held
     prior = softmax(-(points**2).sum(1) / (2 * sd**2))
     joint = np.log(prior) + sum(
-        log_likelihood(name, terms, a, b, points, directed, **options) for a, b in transitions
+        log_likelihood(name, terms, a, b, points, directed, own)
+        for (a, b), own in zip(transitions, masks, strict=True)
     )
     return points, softmax(joint), logsumexp(joint)
 

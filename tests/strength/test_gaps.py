@@ -18,15 +18,14 @@ from tests.strength.test_exact import CUTS, Y, assert_posterior
 MEAN_LIMIT, SD_LIMIT = 0.2, 0.15
 
 
-def test_independent_dyads_leave_their_gaps_out_exactly():
+def test_an_independent_dyad_with_a_gap_at_either_end_is_left_out():
     y, terms = hidden(Y.astype(float), (1, 0, 1), (1, 2, 3), (3, 0, 2)), ["edges", "lagged_strength"]
     model = b2l.Model(strength=" + ".join(terms), dynamics="markov")
     fit = tiny.fit(model, b2l.Panel.from_arrays(y, strength=CUTS))
     assert set(fit.methods.missing) == {"integrated"}
-    # A dyad that is no tie in the later wave is free in no layer of strength.
-    seen = [(a, b * ~np.isnan(y[t : t + 2]).any(0)) for t, (a, b) in enumerate(pairwise(Y))]
+    held = np.isnan(y[:-1] + y[1:])
     for name in fit.draws:
-        assert_posterior(fit, name, *oracle.posterior(name, terms, seen, SD)[:2])
+        assert_posterior(fit, name, *oracle.posterior(name, terms, pairwise(Y), SD, held=held)[:2])
 
 
 @pytest.mark.parametrize(
@@ -45,18 +44,25 @@ def test_what_reads_a_missing_level_is_imputed(layers, wanted):
 @pytest.mark.slow
 def test_imputation_comes_near_the_sum_over_all_completions():
     whole, gaps = oracle.random_waves(5, 4, density=0.9, seed=4), [(2, 0, 1), (4, 1, 2)]
-    terms = {"interaction": ["edges", "lagged_strength"], "sign": ["edges"]}
+    terms = {"interaction": ["edges", "lagged_strength"]}
     terms |= {"strength_2": ["edges", "gwesp(0.5)"], "strength_3": ["edges", "lagged_strength"]}
-    truths = []
-    for values in product(range(-3, 4), repeat=len(gaps)):
+    # As in every layer, a dyad is not modelled in the transition after its gap. No term reads signs, so a
+    # positive tie stands for both, and the layer of signs sums to 1.
+    truths, after_gap = [], np.isnan(hidden(whole.astype(float), *gaps))[:-1]
+    for values in product(range(4), repeat=len(gaps)):
         y = whole.copy()
         for (t, i, j), value in zip(gaps, values, strict=True):
             y[t, i, j] = y[t, j, i] = value
-        truths.append({name: oracle.posterior(name, own, pairwise(y), SD) for name, own in terms.items()})
+        truths.append(
+            {
+                name: oracle.posterior(name, own, pairwise(y), SD, held=after_gap)
+                for name, own in terms.items()
+            }
+        )
     shares = softmax([sum(each[2] for each in own.values()) for own in truths])
 
     text = [" + ".join(own) for own in terms.values()]
-    model = b2l.Model(interaction=text[0], sign=text[1], strength={2: text[2], 3: text[3]}, dynamics="markov")
+    model = b2l.Model(interaction=text[0], sign="edges", strength={2: text[1], 3: text[2]}, dynamics="markov")
     panel = b2l.Panel.from_arrays(hidden(whole.astype(float), *gaps), strength=CUTS)
     fit = tiny.fit(model, panel)
     assert fit.methods.missing["strength_2"] == "imputed"
@@ -80,7 +86,7 @@ def test_a_constraint_holds_a_dyad_s_level_too():
     )
     fit = tiny.fit(model, panel)
     for name in ("strength_2", "strength_3"):
-        assert_posterior(fit, name, *oracle.posterior(name, terms, pairwise(Y), SD, held=held)[:2])
+        assert_posterior(fit, name, *oracle.posterior(name, terms, pairwise(Y), SD, held=[held] * 3)[:2])
     drawn = np.stack([own.codes[-1] * own.strength[-1] for own in b2l.forecast(fit, num_draws=32)])
     assert (drawn[:, held] == Y[-1, held]).all() and (abs(drawn) != abs(Y[-1])).any()
 

@@ -48,6 +48,8 @@ class Coded(NamedTuple):
 def read_records(records: Any, reading: Reading) -> dict[str, Wave]:
     """The waves by label, in order."""
     is_nested = isinstance(records, list | tuple) and records and np.ndim(records[0]) == 1
+    if is_nested and len(set(map(np.shape, records))) > 1:
+        raise DataError("The rows of a matrix of records must have the same length.")
     records = np.array(records, object) if is_nested else records
     sources = sources_of(list(records) if getattr(records, "ndim", None) == 3 else records)
     if not sources:
@@ -79,9 +81,10 @@ def _read(source: Any, title: str, reading: Reading) -> tuple[Table, Any]:
         tables = tables_of(source, title, reading)
         if len(tables) != 1:
             raise DataError(f"{source} holds {len(tables)} tables. Pass the records as a DataFrame.")
-        table = replace(_from_header(tables[0], reading), title=title)
+        table = _without_total(replace(_from_header(tables[0], reading), title=title), reading)
         header, body, table = table.cells[0], list(table.cells[1:].T), replace(table, rows=table.rows[1:])
-        if header[0] == "" and _find("item", header, table, reading) is None and len(body) > 1:
+        is_corner = header[0] == "" or (_named("node", header) == 0 and _named("wave", header) is None)
+        if is_corner and _find("item", header, table, reading) is None and len(body) > 2:
             values = _numbers(table.cells[1:, 1:], reading)
             return table, _from_matrix(values, body[0], header[1:], table, reading)
         return table, _from_list(header, body, table, reading)
@@ -90,6 +93,7 @@ def _read(source: Any, title: str, reading: Reading) -> tuple[Table, Any]:
     name = f"{'frame' if is_frame(source) else 'matrix'} {title}"
     table = Table(name, title, np.zeros((0, 0), object), np.arange(np.shape(source)[:1][0]))
     if not is_frame(source):
+        check_cells(name, int(np.prod(np.shape(source))))
         values = source.toarray() if hasattr(source, "toarray") else np.asarray(source)
         return table, _from_matrix(values, None, None, table, reading)
     header = np.array([text(name) for name in source.columns], object)
@@ -110,6 +114,13 @@ def _from_header(table: Table, reading: Reading) -> Table:
     return without_title(table, reading)
 
 
+def _without_total(table: Table, reading: Reading) -> Table:
+    if columns.simple(next(filter(None, table.cells[-1]), "")) not in columns.TOTALS or len(table.cells) < 2:
+        return table
+    reading.warn(f"{table.where(-1)}: skipped a row of totals.")
+    return replace(table, cells=table.cells[:-1], rows=table.rows[:-1])
+
+
 def _numbers(cells: np.ndarray, reading: Reading) -> np.ndarray:
     values = {cell: 0.0 if cell == "" else weight(cell, reading) for cell in set(cells.flat)}
     return np.vectorize(lambda cell: cell if values[cell] is None else values[cell], [object])(cells)
@@ -122,8 +133,9 @@ def _from_matrix(values: np.ndarray, nodes: Any, items: Any, table: Table, readi
     labels = [keyed(text(node), reading) for node in (range(len(values)) if nodes is None else nodes)]
     if items is not None:
         _refuse_one_mode(labels, list(index_of(items, f"The items of {table.name}")), table)
-    if np.array_equal(values, values.T) and values.any() and not backed.diagonal().any():
-        raise DataError(f"{table.name} is square and symmetric, as a network is. {_USE_READ_PANEL}")
+    is_square = np.array_equal(values, values.T) or (items is not None and list(items) == labels)
+    if is_square and values.any() and not backed.diagonal().any():
+        raise DataError(f"{table.name} has the same rows as columns, as a network does. {_USE_READ_PANEL}")
     if np.count_nonzero(values) != np.count_nonzero(backed):
         row, column = np.argwhere(~backed & (values != 0))[0]
         raise DataError(
@@ -166,8 +178,8 @@ def _from_list(
     nodes = _coded(body[node], "node labels", reading)
     items = _coded(body[item], "item labels", replace(reading, key=None))
     times = None if wave is None else _coded(body[wave], "the waves", replace(reading, key=None))
-    if not nodes.labels:
-        raise DataError(f"{table.name} has a header and no records.")
+    if not (nodes.labels and items.labels):
+        raise DataError(f"{table.name} has no records. Give rows with both a node and an item.")
     if times is not None and (blank := np.flatnonzero(times.places < 0)).size:
         raise DataError(f"{table.where(blank[0])}: the wave is missing. Fill it in, or drop the row.")
     _refuse_one_mode(nodes.labels, items.labels, table)
@@ -179,6 +191,8 @@ def _coded(column: Any, what: str, reading: Reading) -> Coded:
 
     places, distinct = pd.factorize(column)
     found = [text(value) for value in distinct.tolist()]
+    if words := [label for label in found if label and label.casefold() in MISSING]:
+        reading.warn(f"Read {some(words)} in {what} as blank. If that is a label, rename it.")
     found = ["" if label.casefold() in MISSING else keyed(label, reading) for label in found]
     spelled = spellings(filter(None, found), (), what, reading)
     index = {label: at for at, label in enumerate(dict.fromkeys(spelled.values()))}
