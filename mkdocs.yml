@@ -26,6 +26,7 @@ nav:
   - Your data: data.md
   - Formats: formats.md
   - The model: model.md
+  - Missing dyads: missing.md
   - Terms: terms.md
   - Choosing a method: methods.md
   - Findings: findings.md

@@ -12,18 +12,16 @@ from typing import Any
 import numpy as np
 
 import b2l_jax as b2l
-from benchmarks.common import SHARED, need_shared
-
-FOLDER = SHARED / "reference" / "statnet"
+from benchmarks.common import need_shared
+from benchmarks.panels import STATNET, statnet
 
 
 def cases() -> dict[str, dict[str, Any]]:
-    return json.loads((FOLDER / "cases.json").read_text())
+    return json.loads((STATNET / "cases.json").read_text())
 
 
 def model_and_panel(case: dict[str, Any]) -> tuple[b2l.Model, b2l.Panel]:
-    ties, nodes = (FOLDER / f"{case['data']}_{part}.csv" for part in ("ties", "nodes"))
-    panel = b2l.read_panel(ties, nodes=nodes, directed=case["directed"])
+    panel = statnet(case["data"], case["directed"])
     return b2l.Model.from_r(case["formula"], constraints=case.get("constraints")), panel
 
 
