@@ -77,6 +77,14 @@ def _check_filled(model: Model, panel: Panel) -> None:
         raise DataError(f"With its missing dyads filled, the panel breaks a bound. {error}") from None
 
 
+def _check_at_gaps(component: Cut, order: int) -> None:
+    """Raises a covariate's own error, if it lacks a value on a dyad that a completion could make free."""
+    for each in component.transitions:
+        waves = each.panel.codes[each.wave - order : each.wave + 1, each.nodes[:, None], each.nodes]
+        for covariate in component.design.covariates:
+            covariate(each, *np.nonzero((waves == UNKNOWN).any(0)))
+
+
 def integrates(model: Model, panel: Panel, missing: Any) -> bool:
     """Whether there are gaps to integrate out, given a user's `missing=`."""
     if not isinstance(missing, str) or missing not in MISSING:
@@ -88,14 +96,18 @@ def integrates(model: Model, panel: Panel, missing: Any) -> bool:
     if missing == "fill" or model.convention == "bstergm":
         _check_filled(model, panel)
         return False
-    for component in cut(model, panel).values():
+    components = cut(model, panel).values()
+    for component in components:
         _covariates(component)  # An error here is one for either way.
     try:
+        for component in components:
+            _check_at_gaps(component, lags(model))
         needing_imputation(model, panel)
     except DataError as error:
         _check_filled(model, panel)
-        message = f"Missing dyads are filled, and not integrated out, as a term has no value there. {error}"
-        warnings.warn(message, B2LWarning, stacklevel=3)
+        if not all(component.design.is_dyad_independent for component in components):
+            seen = "Missing dyads are filled, and not integrated out, as a term has no value there."
+            warnings.warn(f"{seen} {error}", B2LWarning, stacklevel=3)
         return False
     return True
 

@@ -43,7 +43,7 @@ if __name__ == "__main__":
         json.loads((STATNET / "cases.json").read_text()),
         shutil.which(os.getenv("RSCRIPT", "Rscript")),
     )
-    # With missing dyads, the two libraries do not fit the same likelihood.
+    # ergm.R would read a missing dyad as a tie.
     slow = [
         name
         for name, case in cases.items()

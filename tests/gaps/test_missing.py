@@ -147,6 +147,9 @@ def test_a_covariate_with_the_same_gaps_falls_back_to_filling():
     model = b2l.Model(interaction="edgecov('x') + gwesp(0.6)", dynamics="static")
     with pytest.warns(b2l.B2LWarning, match="filled, and not integrated"):
         assert tiny.fit(model, panel).methods.missing.item() == "filled"
+    # Filling does independent dyads no harm, so there is no warning.
+    plain = tiny.fit(b2l.Model(interaction="edgecov('x')", dynamics="static"), panel)
+    assert b2l.gof(plain, num_draws=32).statistics.observed.iloc[0] == np.nansum(abs(GAPPED[0] * Y[2])) / 2
 
 
 IMPUTED = {

@@ -107,8 +107,8 @@ def with_imputations(
     options, done = replace(options, num_chains=num_chains, num_samples=num_samples), []
     try:
         for number, (seed, blocks) in enumerate(imputed_blocks(model, panel, again, draws, options.seed), 1):
-            done.append(method(blocks, replace(options, seed=seed), checkpoint and f"{checkpoint}.{number}"))
             progress.check_time()
+            done.append(method(blocks, replace(options, seed=seed), checkpoint and f"{checkpoint}.{number}"))
     except progress.Halted:
         for block in again:
             found = halted(
