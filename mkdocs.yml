@@ -28,6 +28,7 @@ nav:
   - Backbones: backbone.md
   - The model: model.md
   - Strength: strength.md
+  - Missing dyads: missing.md
   - Terms: terms.md
   - Choosing a method: methods.md
   - Findings: findings.md
