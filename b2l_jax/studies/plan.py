@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from b2l_jax.analysis.levels import reads_strength
 from b2l_jax.analysis.simulation import Future
 from b2l_jax.data import Panel
 from b2l_jax.errors import DataError, ModelError, choices
@@ -15,6 +16,7 @@ from b2l_jax.inference.methods import Options, checked_options
 from b2l_jax.model.components import coefficients, designs, lags
 from b2l_jax.model.model import Model
 from b2l_jax.model.priors import FLAT, resolve
+from b2l_jax.model.strength import of_strength
 from b2l_jax.names import CURVED_METHODS, METHODS
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import generator
@@ -172,11 +174,19 @@ def _starts(scenario: Scenario, given: Any, count: int) -> list[Panel]:
 
 def _check(scenario: Scenario, start: Panel) -> None:
     """Raise now what would otherwise fail every replicate."""
-    Future(scenario.model, start, scenario.truth(start, 0), scenario.steps, 0)
+    future = Future(scenario.model, start, scenario.truth(start, 0), scenario.steps, 0)
+    loses_levels = bool(start.cuts) and not future.stepper.of_strength
     num_waves = lags(scenario.model) + scenario.steps
     for label, estimator in scenario.estimators.items():
         with _naming("fit", label):
-            priors = resolve(estimator.prior, designs(estimator.model, start))
+            by_name = designs(estimator.model, start)
+            if loses_levels and (
+                of_strength(by_name) or reads_strength(by_name, start, lags(estimator.model))
+            ):
+                raise ModelError(
+                    "The fit needs levels of strength, and model= draws none. Give it strength=."
+                )
+            priors = resolve(estimator.prior, by_name)
             method = estimator.options.method if estimator.options else MLE
             if method not in CURVED_METHODS and any(prior.is_decay.any() for prior in priors):
                 raise ModelError(f"method={method!r} cannot estimate a decay. Fix it, or use 'auto'.")

@@ -133,6 +133,12 @@ def test_a_model_that_does_not_define_the_next_waves_is_refused(layers, message)
         b2l.simulate(model, PANEL, {name: [0.0] for name in b2l.statistics(model, PANEL)}, steps=2)
 
 
+def test_a_study_whose_panels_would_lack_levels_is_refused():
+    model = b2l.Model(interaction="lagged_strength", dynamics="markov")
+    with pytest.raises(b2l.ModelError, match="draws none"):
+        b2l.study(model, PANEL, {"interaction": [1]})
+
+
 def test_a_simulation_has_levels_only_if_it_draws_them():
     (without,) = b2l.simulate(b2l.Model(sign="edges", dynamics="markov"), PANEL, {"sign": [0]})
     assert without.strength is None
