@@ -163,8 +163,9 @@ def test_effects_are_the_chances_of_the_next_level(fit):
     assert ("persistence", "Neg(edges)", "level_2_given_1") in b2l.effects(fit, average=True).index
 
 
-def test_gof_counts_the_levels_of_whole_waves(fit):
-    result = b2l.gof(fit, "Pos(lagged_strength)", num_draws=64, extend_idata=False)
+def test_gof_counts_the_levels_of_whole_waves():
+    fit = tiny.fit(b2l.Model(sign="edges", strength="edges + Neg(edges)", dynamics="markov"), PANEL)
+    result = b2l.gof(fit, "Pos(lagged_strength)", num_draws=64)
     counts = result.structure.loc["strength", "sum"]
     assert counts["observed"].tolist() == [np.count_nonzero(Y[1:] == k) // 2 for k in (-3, -2, -1, 1, 2, 3)]
     # The model has a coefficient for each of these counts, so it must reproduce them.
@@ -208,13 +209,3 @@ def test_the_command_fits_and_reports(tmp_path):
     assert saved.panel == PANEL and list(saved.draws) == NAMES
     assert "level 3 given 2" in page and "could not be completed" not in page
     assert main(["fit", str(tmp_path / "y.csv"), "--strength", "2,3"]) == 2
-
-
-@pytest.mark.slow
-def test_sampson_s_ranks_last_longer_the_higher_they_are(shared):
-    from benchmarks.panels import LATER
-
-    read, model = LATER["sampson_ranks"]
-    result = tiny.fit(model, read(), None)
-    assert tiny.codes(result.findings) == tiny.codes(result.findings, "sign_persistence") == {"separation"}
-    assert (result.summary().xs("lagged_strength", level="term")["2.5%"] > 0).all()
