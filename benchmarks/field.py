@@ -10,7 +10,7 @@ import pandas as pd
 
 import b2l_jax as b2l
 from b2l_jax.findings import FAILURES
-from b2l_jax.inference.block import blocks_of
+from b2l_jax.inference.block import blocks_of, with_terms
 from b2l_jax.inference.checks.reach import from_near_and_far
 from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.simulator import NUM_PROBES
@@ -56,15 +56,19 @@ def changed(fit: b2l.Fit, model: b2l.Model, name: str) -> str:
 
 def seeds_differ(fit: b2l.Fit) -> float:
     own, other = fit.summary(), b2l.fit(fit.model, fit.panel, seed=1, progress=False).summary()
-    return round((abs(own["mean"] - other["mean"]) / own["sd"]).max(), 2)
+    return round(float((abs(own["mean"] - other["mean"]) / own["sd"]).max()), 2)
 
 
 def least_tail(fit: b2l.Fit) -> float:
     """The least share of simulated statistics on either side of the observed one. A 99% range needs 0.005."""
-    rng, tails = np.random.default_rng(1), [0.5]
-    for block in blocks_of(fit.model, fit.panel, None):
-        for name, sampler in block.simulated.items():
-            if isinstance(sampler, Sampler) and sampler.cut.layer != "interaction":
+    rng, tails = np.random.default_rng(1), []
+    for block in with_terms(blocks_of(fit.model, fit.panel, None)):
+        for name, sampler in block.samplers.items():
+            if (
+                name in block.simulated
+                and isinstance(sampler, Sampler)
+                and sampler.cut.layer != "interaction"
+            ):
                 sampler.start_touring()  # whether the fit thought it needed or not
             saving = 2 if sampler.work > HEAVY_WORK else 1
             start = from_near_and_far(block, name, fit.draws[name], rng, NUM_PROBES // saving)
@@ -74,7 +78,7 @@ def least_tail(fit: b2l.Fit) -> float:
                 run.differences.sum(0)[NUM_RECORDS // 2 :, :, ~sampler.design.is_decay], 2, axis=1
             ):
                 tails += [(side * group >= 0).mean((0, 1)).min() for side in (1, -1)]
-    return round(min(tails), 3)
+    return round(float(min(tails)), 3)
 
 
 if __name__ == "__main__":

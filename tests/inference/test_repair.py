@@ -104,6 +104,8 @@ def first_candidate(monkeypatch, trial):
         (lambda d: d.taper and d.taper.r <= 1, "edges + gwesf_pos(0.8) + Neg(gwdegree(0.4) + triangle)", 1),
         (lambda d: max(d.decays) < 0.5, "edges + gwesf_pos(0.4) + Neg(gwdegree(0.2)) + Neg(triangle)", None),
         (lambda d: "Neg(triangle)" not in d.names, "edges + gwesf_pos(0.8) + Neg(gwdegree(0.4))", None),
+        # The trial blames the triangles first, and wrongly.
+        (lambda d: "gwesf" not in str(d.names), "edges + Neg(gwdegree(0.4)) + Neg(triangle)", None),
     ],
 )
 def test_the_mildest_change_that_passes_is_offered_first(monkeypatch, is_sound, formula, r):

@@ -47,6 +47,7 @@ class Search:
 
     def __init__(self, name: str, start: Candidate, panel: Panel, seed: int) -> None:
         self.name, self.start, self.panel, self.seed = name, start, panel, seed
+        self.terms = terms_of(start.model.formulas[name])
         self._trials: dict[Model, Float[np.ndarray, " term"]] = {}
 
     def candidates(self, tapers_only: bool) -> Iterator[Candidate]:
@@ -55,26 +56,27 @@ class Search:
         if tapers_only:
             return
         yield from self._with_lower_decays()
-        current: Candidate | None = self.start
-        while current := current and self._without_worst_term(current):
-            yield from self._as_it_is_or_tapered(current)
+        for candidate in self._with_terms_dropped():
+            yield from self._as_it_is_or_tapered(candidate)
 
     def _with_lower_decays(self) -> Iterator[Candidate]:
-        terms, lowered = terms_of(self.start.model.formulas[self.name]), []
+        lowered = []
         for factor in DECAY_FACTORS:
-            lower = [with_lower_decay(term, factor) for term in terms]
-            if list(map(repr, lower)) != list(map(repr, terms)):
-                lowered.append(self._edited(self.start, lower, f"its decays were multiplied by {factor:g}"))
+            lower = [with_lower_decay(term, factor) for term in self.terms]
+            if list(map(repr, lower)) != list(map(repr, self.terms)):
+                lowered.append(self._edited(lower, f"its decays were multiplied by {factor:g}"))
         # If the lowest decays do not help beside a taper, higher ones will not.
         if lowered and lowered[-1] and self._passes(self._with_taper(lowered[-1], USUAL_WIDTH)):
             for candidate in filter(None, lowered):
                 yield from self._as_it_is_or_tapered(candidate)
 
+    def _is_promising(self, candidate: Candidate) -> bool:
+        """Whether it passes with the usual taper, or needs none."""
+        is_independent = self._design(candidate).is_dyad_independent
+        return is_independent or self._passes(self._with_taper(candidate, USUAL_WIDTH))
+
     def _as_it_is_or_tapered(self, candidate: Candidate) -> Iterator[Candidate]:
-        if (
-            self._passes(self._with_taper(candidate, USUAL_WIDTH))
-            or self._design(candidate).is_dyad_independent
-        ):
+        if self._is_promising(candidate):
             if self._passes(candidate):
                 yield candidate
             yield from self._tapered(candidate)
@@ -98,18 +100,53 @@ class Search:
         taper = replace(tapers.get(self.name, Taper(r)), r=r)
         return replace(candidate, model=changed(candidate.model, tapers=tapers | {self.name: taper}))
 
-    def _without_worst_term(self, candidate: Candidate) -> Candidate | None:
-        """Without the dependent term whose statistic most tells chains from the data and from afar apart."""
-        terms, design = terms_of(candidate.model.formulas[self.name]), self._design(candidate)
-        apart = self._trial(self._with_taper(candidate, USUAL_WIDTH))
-        owners = [[design.names.index(label) for label in self._labels(term)] for term in terms]
-        blame = {at: apart[own].max() for at, own in enumerate(owners) if not design.is_dyadic[own].all()}
-        for worst in sorted(blame, key=lambda at: -blame[at]):
-            rest = terms[:worst] + terms[worst + 1 :]
-            columns = [column for at, own in enumerate(owners) if at != worst for column in own]
-            if columns and (found := self._edited(candidate, rest, f"{terms[worst]!r} was dropped", columns)):
-                return found
-        return None
+    def _with_terms_dropped(self) -> Iterator[Candidate]:
+        """Drop the worst term until the rest are promising, and then put back each that can be.
+
+        That takes two trials a term at most, where all subsets would take hours.
+        """
+        dropped, offered = list[int](), set[Model]()
+        while (worst := self._worst_term(dropped)) is not None:
+            dropped.append(worst)
+            for candidate in reversed(self._put_back(dropped)):
+                if candidate.model not in offered:
+                    offered.add(candidate.model)
+                    yield candidate
+
+    def _put_back(self, dropped: list[int]) -> list[Candidate]:
+        """Promising candidates with ever more terms. The term that was dropped last stays out."""
+        found: list[Candidate] = []
+        for term in [None, *reversed(dropped[:-1])]:
+            fewer = [at for at in dropped if at != term]
+            if (candidate := self._without(fewer)) and self._is_promising(candidate):
+                dropped, found = fewer, [*found, candidate]
+            elif not found:
+                break
+        return found
+
+    def _worst_term(self, dropped: list[int]) -> int | None:
+        """The dependent term whose statistic most tells chains from the data and from afar apart."""
+        candidate = self._without(dropped) or self.start
+        design, apart = self._design(candidate), self._trial(self._with_taper(candidate, USUAL_WIDTH))
+        columns = self._columns(design, dropped)
+        blame = {at: apart[own].max() for at, own in columns.items() if not design.is_dyadic[own].all()}
+        ranked = sorted(blame, key=lambda at: -blame[at])
+        return next((at for at in ranked if self._without([*dropped, at])), None)
+
+    def _without(self, dropped: list[int]) -> Candidate | None:
+        """The model as it was given, less the terms at these places."""
+        kept = self._columns(self._design(self.start), dropped)
+        columns = [column for own in kept.values() for column in own]
+        edit = "; ".join(f"{self.terms[at]!r} was dropped" for at in sorted(dropped))
+        return self._edited([self.terms[at] for at in kept], edit, columns) if columns and dropped else None
+
+    def _columns(self, design: Design, dropped: list[int]) -> dict[int, list[int]]:
+        """By its place in the given formula, the columns of each term that is left."""
+        return {
+            at: [design.names.index(label) for label in self._labels(term)]
+            for at, term in enumerate(self.terms)
+            if at not in dropped
+        }
 
     def _labels(self, term: Formula) -> list[str]:
         return designs(changed(self.start.model, {self.name: term}, {}), self.panel)[self.name].names
@@ -117,10 +154,9 @@ class Search:
     def _design(self, candidate: Candidate) -> Design:
         return designs(candidate.model, self.panel)[self.name]
 
-    def _edited(
-        self, old: Candidate, terms: list[Formula], edit: str, kept: list[int] | None = None
-    ) -> Candidate | None:
+    def _edited(self, terms: list[Formula], edit: str, kept: list[int] | None = None) -> Candidate | None:
         """None where the change would make two terms the same, or the prior cannot follow it."""
+        old = self.start
         with suppress(ModelError):
             before, taper = self._design(old), old.model.tapers.get(self.name)
             if taper and taper.centre:  # A centre that was given belongs to the terms as they were.
