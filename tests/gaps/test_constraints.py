@@ -231,6 +231,17 @@ def test_the_posterior_and_the_evidence_under_a_bound_with_a_gap(method):
         assert max(each.codes[-1].sum(1).max() for each in b2l.forecast(fit, num_draws=32)) == 2
 
 
+@pytest.mark.slow
+def test_estimates_where_everyone_names_exactly_one():
+    y = np.eye(4)[[[1, 0, 3, 2], [1, 0, 1, 2], [1, 2, 3, 0], [1, 2, 0, 0], [3, 2, 1, 1], [2, 0, 3, 1]]]
+    panel, part = b2l.Panel.from_arrays(y), exact.cut(y, interaction="mutual", dynamics="static")
+    table = b2l.mle(static("mutual", "bd(minout = 1, maxout = 1)"), panel)
+    wanted = Restricted(part["interaction"], allowed=within(1, 1)).mle()
+    np.testing.assert_array_less(abs(table.estimate - wanted), tiny.Z * table.mcse)
+    with pytest.warns(b2l.FitWarning, match=r"separation\] interaction \(edges\)"):
+        b2l.fit(static("edges + mutual", "bd(maxout = 1)"), panel, progress=False)
+
+
 def test_a_model_without_a_bound_has_no_swaps():
     assert simulator_for(cut(static(), PANEL)["interaction"]).networks[0].swaps is None
 

@@ -9,6 +9,7 @@ from scipy.linalg import eigh
 from b2l_jax.findings import Finding, finding
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.posterior import Normal
+from b2l_jax.model.constraints.degrees import PENALTY
 from b2l_jax.model.priors import DEFAULT_SD
 from b2l_jax.runtime import progress
 from b2l_jax.sampling.loglik import LogLikelihood, Matrix, Points, Vector
@@ -92,12 +93,16 @@ def separated(sampler: Simulator, at: Vector, rng: np.random.Generator) -> tuple
     """Terms whose statistics are as extreme as can be, and a least set of them that is so by itself."""
     rows = sampler.pseudo.differences.mT.reshape(-1, len(at))
     units = np.maximum(abs(rows).max(0), 1)
+    if sampler.design.bounds:  # A network that breaks a bound does not lie beyond the data.
+        rows = rows[sampler.pseudo.log_weights.ravel() > -PENALTY / 2]
     if _has_finite_maximum(sampler.pseudo, at, units):
         return np.zeros(len(at), bool), np.zeros(len(at), bool)
     found = _unbounded(rows / units)
     if found.any() and not sampler.design.is_dyad_independent:
         # No single dyad gets past the observed network, but several together may.
         points = at * np.linspace(0, 1, NUM_PROBES)[:, None]
+        if sampler.design.bounds:  # There `at` may be far from the fit, so the chains look all around it.
+            points = at + DEFAULT_SD * rng.standard_normal(points.shape) / units
         points[:, sampler.design.is_decay] = at[sampler.design.is_decay]
         with progress.unhurried():
             rows = np.r_[rows, sampler.run(points, rng, PROBE_SWEEPS).differences.reshape(-1, len(at))]
@@ -150,9 +155,12 @@ def _screened(
         found.append(
             _separation(name, design.named(extreme), design.named(cause), note * bool((flat & extreme).any()))
         )
-    weak = (
-        uninformed(sampler.pseudo.derivatives(centre)[2], proper.prior.moments[1][at, at]) & flat & ~extreme
-    )
+    information = sampler.pseudo.derivatives(centre)[2]
+    if design.bounds and flat.any():  # At their bounds no dyad can change alone, yet the statistics vary.
+        with progress.unhurried():
+            ends = sampler.run(np.tile(centre, (NUM_PROBES, 1)), rng, thin=PROBE_SWEEPS).differences.sum(0)
+        information = information + np.cov(ends[0].T)
+    weak = uninformed(information, proper.prior.moments[1][at, at]) & flat & ~extreme
     if weak.any():
         found.append(_unidentified(name, design.named(weak), note))
     return extreme | weak, found
