@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-from b2l_jax.data.codes import MIN_NODES, Codes, Present, check_size, mark_absent
+from b2l_jax.data.codes import MIN_NODES, UNKNOWN, Codes, Present, check_size, mark_absent
 from b2l_jax.data.labels import index_of, plain, positions, text
 from b2l_jax.data.strength import Cuts, grades_of
 from b2l_jax.errors import DataError, DataWarning
