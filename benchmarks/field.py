@@ -41,11 +41,7 @@ def outcome(name: str, check: bool) -> dict[str, object]:
         "MB": round(common.peak_megabytes()),
     }
     print(f"{row['CPU s']} s of CPU, {row['elapsed s']} s elapsed", flush=True)
-    return row | (
-        {"seeds differ, sd": seeds_differ(fit), "least tail": least_tail(fit)}
-        if check and not has_failed
-        else {}
-    )
+    return row | (second_seed(fit) | {"least tail": least_tail(fit)} if check and not has_failed else {})
 
 
 def changed(fit: b2l.Fit, model: b2l.Model, name: str) -> str:
@@ -54,9 +50,13 @@ def changed(fit: b2l.Fit, model: b2l.Model, name: str) -> str:
     return f"{name}: {', '.join(formula + taper) or 'fitted again'}"
 
 
-def seeds_differ(fit: b2l.Fit) -> float:
-    own, other = fit.summary(), b2l.fit(fit.model, fit.panel, seed=1, progress=False).summary()
-    return round(float((abs(own["mean"] - other["mean"]) / own["sd"]).max()), 2)
+def second_seed(fit: b2l.Fit) -> dict[str, object]:
+    second = b2l.fit(fit.model, fit.panel, seed=1, progress=False)
+    own, other = fit.summary(), second.summary()
+    return {
+        "seeds differ, sd": round(float((abs(own["mean"] - other["mean"]) / own["sd"]).max()), 2),
+        "second seed": ", ".join(sorted({found.code for found in second.findings} & set(FAILURES))),
+    }
 
 
 def least_tail(fit: b2l.Fit) -> float:

@@ -1,6 +1,7 @@
 """`repair`: what it changes, what it leaves, and what it says."""
 
 import warnings
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,7 +10,8 @@ from numpyro import distributions as dist
 
 import b2l_jax as b2l
 from b2l_jax.analysis.report import write_results
-from b2l_jax.inference.repair import search
+from b2l_jax.inference.methods import checked_options
+from b2l_jax.inference.repair import mending, search
 from b2l_jax.inference.repair.edits import carried, terms_of, with_lower_decay
 from b2l_jax.model.components import designs
 from b2l_jax.model.priors import resolve
@@ -87,6 +89,20 @@ def test_a_run_that_was_too_short_is_only_fitted_again():
     mended = tiny.quietly(b2l.repair, halted, progress=False)
     assert mended.model == model and "model is unchanged" in mended.changes[0].message
     tiny.assert_exact(mended, {"sign_persistence": tiny.PARTS["sign_persistence"]})
+
+
+@pytest.mark.parametrize(("shift", "is_confirmed"), [(0.0, True), (0.6, False)])
+def test_a_repair_needs_a_second_seed_to_agree(monkeypatch, shift, is_confirmed):
+    def fit_blocks(model, panel, prior, blocks, options, real=mending.fit_blocks):
+        fit = real(model, panel, prior, blocks, options)
+        table = fit.summary()
+        table["mean"] += shift * table["sd"] * (options.seed != 0)
+        return SimpleNamespace(findings=fit.findings, summary=lambda: table)
+
+    monkeypatch.setattr(mending, "fit_blocks", fit_blocks)
+    candidate = search.Candidate(b2l.Model(sign="edges", dynamics="static"), None)
+    fit = mending._confirmed(candidate, tiny.PANEL, ["sign"], checked_options("auto", 0, None, None, None))
+    assert (fit is not None) == is_confirmed
 
 
 def first_candidate(monkeypatch, trial):

@@ -4,6 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
+from b2l_jax.data import Panel
 from b2l_jax.findings import FAILURES, Change, Finding, finding, warn
 from b2l_jax.inference.block import blocks_of
 from b2l_jax.inference.methods import Options, checked_options
@@ -12,8 +15,11 @@ from b2l_jax.inference.repair.search import Candidate, Search
 from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime import devices
 from b2l_jax.runtime import progress as watch
-from b2l_jax.runtime.seeds import Seed
+from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently
+
+# Two fits agree if their means are within this many sds, or, where the draws are few, this many errors.
+AGREEMENT, AGREEMENT_ERRORS = 0.25, 3
 
 
 def repair(
@@ -74,15 +80,31 @@ def mended(fit: Fit, options: Options, tapers_only: bool) -> Fit:
     return fit
 
 
+def _confirmed(candidate: Candidate, panel: Panel, names: list[str], options: Options) -> Fit | None:
+    """The candidate's fit, if it passes the checks and a fit with another seed passes them and agrees.
+
+    The mildest change that passes lies at the edge of failing, where one run can pass by luck.
+    """
+    fits = []
+    for seed in (options.seed, int(generator(options.seed, "confirmation").integers(2**31))):
+        blocks = blocks_of(candidate.model, panel, candidate.prior, only=names)
+        fits.append(fit_blocks(candidate.model, panel, candidate.prior, blocks, replace(options, seed=seed)))
+        watch.check_time()
+        if _failures(fits[-1], names):
+            return None
+    first, second = (each.summary() for each in fits)
+    noise = np.hypot(first["mcse"], second["mcse"])
+    allowed = np.maximum(AGREEMENT * first["sd"], AGREEMENT_ERRORS * noise)
+    return None if (abs(first["mean"] - second["mean"]) > allowed).any() else fits[0]
+
+
 def _mended_block(fit: Fit, names: list[str], options: Options, tapers_only: bool) -> Fit:
     """A fit that holds at least these components: mended, or else as they were with a word on why."""
     failures = _failures(fit, names)
 
     def attempt(candidate: Candidate) -> Fit | None:
-        blocks = blocks_of(candidate.model, fit.panel, candidate.prior, only=names)
-        part = fit_blocks(candidate.model, fit.panel, candidate.prior, blocks, options)
-        watch.check_time()
-        return None if _failures(part, names) else replace(part, changes=_changes(fit, candidate, failures))
+        part = _confirmed(candidate, fit.panel, names, options)
+        return None if part is None else replace(part, changes=_changes(fit, candidate, failures))
 
     start = Candidate(fit.model, fit.prior)
     with watch.task("+".join(names)):

@@ -76,10 +76,12 @@ class Search:
         return is_independent or self._passes(self._with_taper(candidate, USUAL_WIDTH))
 
     def _as_it_is_or_tapered(self, candidate: Candidate) -> Iterator[Candidate]:
+        """An edited formula gets the usual taper alone, as each width that fails costs a whole fit."""
         if self._is_promising(candidate):
             if self._passes(candidate):
                 yield candidate
-            yield from self._tapered(candidate)
+            if not self._design(candidate).is_dyad_independent:
+                yield self._with_taper(candidate, USUAL_WIDTH)
 
     def _tapered(self, candidate: Candidate) -> Iterator[Candidate]:
         """From the widest taper that passes, downwards. A narrower one is taken to help if a wider does."""
