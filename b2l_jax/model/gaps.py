@@ -60,7 +60,7 @@ def needing_imputation(model: Model, panel: Panel) -> list[str]:
             ).items()
             if own.design.names
         }
-        for sign in np.int8([0, 1, -1])
+        for sign in np.array([0, 1, -1], np.int8)
     )
     return [
         name

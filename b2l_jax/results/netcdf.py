@@ -66,7 +66,7 @@ def write(
     records = {"model": model.arguments(), "prior": stored_prior, "findings": list(map(asdict, findings))}
     records |= {"changes": list(map(asdict, changes))} if changes else {}
     is_newer = changes or model.tapers or panel.fixed is not None or panel.mode is not None
-    is_newer = is_newer or model.constraints or panel.unsigned is not None
+    is_newer = is_newer or model.constraints is not None or panel.unsigned is not None
     own.attrs = {"format_version": FORMAT_VERSION if is_newer else FIRST_FORMAT} | {
         name: json.dumps(record) for name, record in (records | {"panel": labels}).items()
     }

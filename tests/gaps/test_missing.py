@@ -152,6 +152,13 @@ def test_a_covariate_with_the_same_gaps_falls_back_to_filling():
     assert b2l.gof(plain, num_draws=32).statistics.observed.iloc[0] == np.nansum(abs(GAPPED[0] * Y[2])) / 2
 
 
+def test_a_gap_of_the_first_wave_is_drawn_by_the_tie_that_it_would_return():
+    y = abs(exact.random_panel(2, 12, density=0.5))  # Every tie is returned.
+    back, y[0, 0] = y[0, 1:, 0].copy(), np.nan
+    result = tiny.fit(b2l.Model(interaction="edges"), b2l.Panel.from_arrays(y, directed=True))
+    assert (b2l.impute(result, 64)["positive"].round() == back).all()
+
+
 IMPUTED = {
     "earlier wave": (
         {"interaction": LAYERS["interaction"]},

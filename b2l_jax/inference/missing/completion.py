@@ -29,15 +29,21 @@ Coefficients = Mapping[str, Float[np.ndarray, "lane term"]]
 Table = Float[np.ndarray, "state state"]
 
 
-def _frequencies(panel: Panel) -> tuple[Float[np.ndarray, " state"], Table]:
-    """The shares of the states, and of those that follow each. A row gets one dyad more, at the shares."""
+def _frequencies(panel: Panel) -> tuple[Float[np.ndarray, " state"], Table, Table]:
+    """The shares of the states, of those that follow each, and of those that return each."""
     nodes = np.arange(len(panel.nodes))
     known = (panel.codes != UNKNOWN) & [movable(panel, wave, nodes) for wave in range(len(panel))]
-    states, both = state_of(panel.codes), known[:-1] & known[1:]
+    states = state_of(panel.codes)
     shares = np.bincount(states[known], minlength=3) + np.array([1.0, 1, 0])  # Unsigned data stay so.
     shares /= shares.sum()
-    table = np.bincount(3 * states[:-1][both] + states[1:][both], minlength=9).reshape(3, 3) + shares
-    return shares, table / table.sum(1, keepdims=True)
+
+    def table(first: np.ndarray, second: np.ndarray, both: np.ndarray) -> Table:
+        # A row gets one dyad more, at the shares, so that none is empty.
+        counts = np.bincount(3 * first[both] + second[both], minlength=9).reshape(3, 3) + shares
+        return counts / counts.sum(1, keepdims=True)
+
+    following = table(states[:-1], states[1:], known[:-1] & known[1:])
+    return shares, following, table(states, states.mT, known & known.mT)
 
 
 def _ahead(
@@ -76,7 +82,7 @@ class Completer:
     def __init__(self, model: Model, panel: Panel) -> None:
         self.panel, self.order = under_constraints(model, panel), lags(model)
         self.gaps, self.tied = gaps_of(self.panel), self.panel._unsigned_mask()
-        self.shares, self.table = _frequencies(self.panel)
+        self.shares, self.table, self.returned = _frequencies(self.panel)
         if self.order and self.gaps[self.order : -1].any():
             ahead = _Ahead(self.shares, self.table)
             model = changed(model, {name: formula + ahead for name, formula in model.formulas.items()})
@@ -100,6 +106,9 @@ class Completer:
         gaps, directed = self.gaps[wave], self.panel.directed
         tails, heads = np.nonzero(gaps if directed else np.triu(gaps))
         chances = np.tile(self.shares, (len(waves), len(tails), 1))
+        if directed:
+            back = self.panel.codes[wave, heads, tails]
+            chances[:, back != UNKNOWN] = self.returned[state_of(back[back != UNKNOWN])]
         if self.order and wave:
             was_there = self.panel.present[wave - 1, tails] & self.panel.present[wave - 1, heads]
             chances[:, was_there] = self.table[state_of(waves[:, wave - 1, tails, heads])][:, was_there]

@@ -101,7 +101,9 @@ def with_imputations(
     if not again:
         return list(outcomes.values())
     draws = {
-        name: own for block in sound for name, own in block.split(np.vstack(outcomes[block].draws)).items()
+        name: own
+        for block in sound
+        for name, own in block.split(np.concatenate(outcomes[block].draws)).items()
     }
     num_chains, num_samples = first[0][1].draws.shape[:2]
     options, done = replace(options, num_chains=num_chains, num_samples=num_samples), []
