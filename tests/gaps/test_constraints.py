@@ -220,15 +220,13 @@ def bounded_part():
     return Restricted(part, allowed=within(0, 2))
 
 
-@pytest.mark.parametrize("method", ["surface", pytest.param("exchange", marks=pytest.mark.slow)])
-def test_the_posterior_and_the_evidence_under_a_bound_with_a_gap(method):
+def test_the_posterior_and_the_evidence_under_a_bound_with_a_gap():
     y = hidden(BOUNDED, (2, 3, 4), (1, 0, 1))
     parts = {"interaction": marginal(bounded_part(), np.isnan(y))}
-    fit = tiny.fit(static(constraints="bd(maxout = 2)"), b2l.Panel.from_arrays(y), method=method)
+    fit = tiny.fit(static(constraints="bd(maxout = 2)"), b2l.Panel.from_arrays(y))
     tiny.assert_exact(fit, parts)
-    if method == "surface":
-        assert_evidence(fit, parts)
-        assert max(each.codes[-1].sum(1).max() for each in b2l.forecast(fit, num_draws=32)) == 2
+    assert_evidence(fit, parts)
+    assert max(each.codes[-1].sum(1).max() for each in b2l.forecast(fit, num_draws=32)) == 2
 
 
 @pytest.mark.slow

@@ -181,13 +181,6 @@ def test_imputation_comes_near_the_sum_over_all_completions(case):
     assert "imputed" in set(result.methods.missing)
     for name, truth in over_completions(y, states, **layers).items():
         own = result.summary().loc[name]
-        print(
-            case,
-            name,
-            ((own["mean"] - truth.mean) / truth.sd).values,
-            (own.sd / truth.sd).values,
-            (own.mcse / own.sd).values,
-        )
         np.testing.assert_array_less(abs(own["mean"] - truth.mean), MEAN_LIMIT * truth.sd + 2 * own.mcse)
         np.testing.assert_array_less(abs(own.sd / truth.sd - 1), SD_LIMIT)
     with pytest.warns(b2l.B2LWarning, match="conditional on filled values"):
