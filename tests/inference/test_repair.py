@@ -93,7 +93,7 @@ def test_a_run_that_was_too_short_is_only_fitted_again():
 
 @pytest.mark.parametrize(("shift", "is_confirmed"), [(0.0, True), (0.6, False)])
 def test_a_repair_needs_a_second_seed_to_agree(monkeypatch, shift, is_confirmed):
-    def fit_blocks(model, panel, prior, blocks, options, real=mending.fit_blocks):
+    def fit_blocks(model, panel, prior, blocks, options, *_, real=mending.fit_blocks):
         fit = real(model, panel, prior, blocks, options)
         table = fit.summary()
         table["mean"] += shift * table["sd"] * (options.seed != 0)
