@@ -51,6 +51,7 @@ def test_the_data_layer_has_no_jax():
 def test_importing_changes_no_global_state():
     code = """
 import logging, os, sys, warnings
+os.environ.pop("KMP_DUPLICATE_LIB_OK", None)  # A fit in the parent process leaves it set.
 import jax, pandas, scipy.optimize, scipy.stats, xarray
 def state():
     return dict(jax.config.values), list(logging.root.handlers), list(warnings.filters), dict(os.environ)

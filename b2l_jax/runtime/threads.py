@@ -10,8 +10,6 @@ from contextlib import nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
-
 T = TypeVar("T")
 
 # A long wait does not see Ctrl-C on every system.
@@ -94,5 +92,11 @@ class _SingleThreadedBlas:
                 self._limit.restore_original_limits()
 
 
-_controller = cache(ThreadpoolController)
+@cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController  # Importing it sets an environment variable.
+
+    return ThreadpoolController()
+
+
 single_threaded_blas = _SingleThreadedBlas()

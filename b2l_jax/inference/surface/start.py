@@ -12,7 +12,7 @@ from jaxtyping import Float
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.runtime.sizes import round_up
-from b2l_jax.sampling.dense.barriers import tour_if_large
+from b2l_jax.sampling.dense.barriers import tour_unprobed
 from b2l_jax.sampling.simulator import NUM_PROBES, Run
 
 # The runs' lengths. The guess is final once it holds still at one of the longer ones.
@@ -95,7 +95,7 @@ def _converged(block: Block, rng: np.random.Generator) -> Normal:
 def starting_guess(block: Block, rng: np.random.Generator) -> Normal:
     """A guess that was made without a move that its chains need is made again."""
     for sampler in block.simulated.values():
-        tour_if_large(sampler)
+        tour_unprobed(sampler)
     guess = _converged(block, rng)
     return _converged(block, rng) if block.choose_moves(guess.mean[None], rng) else guess
 

@@ -29,11 +29,7 @@ Masks = Bool[np.ndarray, "chain node node"]
 
 
 def _lacks_switches(sampler: Simulator) -> TypeGuard[Sampler]:
-    if (
-        not isinstance(sampler, Sampler)
-        or sampler.is_touring
-        or sampler.cut.layer in ("interaction", "strength")
-    ):
+    if not isinstance(sampler, Sampler) or sampler.is_touring or sampler.cut.layer not in ("sign", "joint"):
         return False
     return bool(sampler.num_free and (sampler.shape.partners or sampler.design.has_custom))
 
@@ -70,8 +66,11 @@ def barriers(sampler: Sampler, run: Run, rng: np.random.Generator) -> Float[np.n
     return np.concatenate(heights)
 
 
-def tour_if_large(sampler: Simulator) -> bool:
-    if not _lacks_switches(sampler) or sampler.shape.nodes <= MAX_PROBED_NODES:
+def tour_unprobed(sampler: Simulator) -> bool:
+    """Switch nodes where a search would cost too much, or could miss: a tapered model is near degenerate."""
+    if not _lacks_switches(sampler):
+        return False
+    if sampler.shape.nodes <= MAX_PROBED_NODES and not sampler.design.taper:
         return False
     sampler.start_touring()
     return True
@@ -81,7 +80,7 @@ def choose_moves(
     sampler: Simulator, coef: Float[np.ndarray, "row term"], rng: np.random.Generator, num_sweeps: int = 0
 ) -> bool:
     """Have the sampler switch nodes if a barrier stands so many sweeps from the data. True if that is new."""
-    if tour_if_large(sampler):
+    if tour_unprobed(sampler):
         return True
     if not _lacks_switches(sampler):
         return False
