@@ -15,6 +15,6 @@ def shuffled_draws(fit: Fit, count: int, seed: Seed) -> dict[str, Float[np.ndarr
     return {name: values[rows] for name, values in draws.items()}
 
 
-def interval(draws: Float[np.ndarray, "draw *shape"]) -> dict[str, Float[np.ndarray, "*shape"]]:
+def interval(draws: Float[np.ndarray, " draw *shape"]) -> dict[str, Float[np.ndarray, "*shape"]]:
     low, high = np.quantile(draws, [0.025, 0.975], axis=0)
     return {"mean": draws.mean(0), "2.5%": low, "97.5%": high}

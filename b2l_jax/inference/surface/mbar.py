@@ -155,7 +155,7 @@ class Pool:
         return (weights.sum(2) ** 2 / np.einsum("gpi,gpi->gp", weights, weights)).min(0)
 
 
-def standard_error(estimates: Float[np.ndarray, "variant *shape"]) -> Float[np.ndarray, "*shape"]:
+def standard_error(estimates: Float[np.ndarray, " variant *shape"]) -> Float[np.ndarray, "*shape"]:
     """The error of the first of the estimates that `Pool.variants` led to."""
     jackknife = np.sqrt((BLOCKS - 1) * estimates[1 : 1 + BLOCKS].var(0))
     # Stretches of a chain that hardly moves agree with each other. The halves then do not.
