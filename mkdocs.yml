@@ -23,23 +23,28 @@ plugins:
             filters: ["!^_", "^__call__$"]
 nav:
   - Getting started: index.md
-  - Your data: data.md
-  - Formats: formats.md
-  - Backbones: backbone.md
-  - The model: model.md
-  - Strength: strength.md
-  - Missing dyads: missing.md
-  - Terms: terms.md
-  - Choosing a method: methods.md
-  - Findings: findings.md
-  - When a model does not fit: troubleshooting.md
-  - After the fit: analysis.md
-  - Saving and loading: saving.md
-  - Simulation studies: studies.md
-  - Composing the core: compose.md
-  - NumPyro: numpyro.md
-  - Cores and GPUs: devices.md
-  - Clusters: clusters.md
+  - Data:
+      - Your data: data/data.md
+      - Formats: data/formats.md
+      - Missing dyads: data/missing.md
+      - Backbones: data/backbone.md
+  - Models:
+      - The model: model/model.md
+      - Terms: model/terms.md
+      - Strength: model/strength.md
+  - Fitting:
+      - Choosing a method: fitting/methods.md
+      - Findings: fitting/findings.md
+      - When a model does not fit: fitting/troubleshooting.md
+      - After the fit: fitting/analysis.md
+      - Saving and loading: fitting/saving.md
+  - At scale:
+      - Simulation studies: scale/studies.md
+      - Cores and GPUs: scale/devices.md
+      - Clusters: scale/clusters.md
+  - With JAX:
+      - Composing the core: jax/compose.md
+      - NumPyro: jax/numpyro.md
   - Performance: performance.md
   - Coming from R: from-r.md
   - Our results and the paper's: paper.md

@@ -60,10 +60,10 @@ def r_table() -> str:
 
 
 def link(title: str) -> str:
-    return "terms.md#" + title.lower().replace(" ", "-")
+    return "model/terms.md#" + title.lower().replace(" ", "-")
 
 
-PAGES = {Path(__file__).with_name("terms.md"): catalogue, Path(__file__).with_name("from-r.md"): r_table}
+PAGES = {Path(__file__).parent / "model/terms.md": catalogue, Path(__file__).parent / "from-r.md": r_table}
 
 
 def updated(path: Path) -> str:

@@ -8,7 +8,7 @@ from b2l_jax.terms.formula import usage
 from b2l_jax.terms.parser import MAKERS
 
 SCRIPT = runpy.run_path(str(Path(__file__).parents[1] / "docs/make_terms.py"))
-PAGE = (Path(__file__).parents[1] / "docs/terms.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[1] / "docs/model/terms.md").read_text("utf-8")
 
 
 def test_the_pages_are_current():

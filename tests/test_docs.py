@@ -12,7 +12,7 @@ from b2l_jax.demo import EXAMPLE_MODEL
 ROOT = Path(__file__).parents[1]
 BLOCKS = {
     page.name: re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 }
 
 

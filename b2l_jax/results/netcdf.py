@@ -1,4 +1,4 @@
-"""A fit's parts in one netCDF file. docs/saving.md describes the format."""
+"""A fit's parts in one netCDF file. docs/fitting/saving.md describes the format."""
 
 import json
 import warnings

@@ -1,4 +1,4 @@
-"""A study's finished batches, as JSON files in one folder. docs/studies.md describes the format."""
+"""A study's finished batches, as JSON files in one folder. docs/scale/studies.md describes the format."""
 
 import hashlib
 import json

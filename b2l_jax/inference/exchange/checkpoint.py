@@ -1,4 +1,4 @@
-"""The state of an exchange run, in a file. docs/methods.md describes the format."""
+"""The state of an exchange run, in a file. docs/fitting/methods.md describes the format."""
 
 import hashlib
 import json

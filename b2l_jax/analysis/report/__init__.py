@@ -121,7 +121,7 @@ def _page(fit: Fit, summary: pd.DataFrame) -> str:
             warnings.warn(
                 f"The report's section {section.title!r} is incomplete: {error}", B2LWarning, stacklevel=3
             )
-    template = files("b2l_jax.analysis").joinpath("report.html").read_text("utf-8")
+    template = files(__name__).joinpath("page.html").read_text("utf-8")
     return jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         title=fit.title, sections=sections, made=fit.groups["posterior"].attrs
     )
