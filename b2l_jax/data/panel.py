@@ -203,7 +203,8 @@ class Panel:
         """
         import networkx as nx
 
-        graphs = {}
+        # GEXF gives an attribute one type, and NaN is a float.
+        graphs, number = {}, float if (self.codes == UNKNOWN).any() else int
         for t, wave in enumerate(self.waves):
             graph = graphs[wave] = nx.DiGraph() if self.directed else nx.Graph()
             for i in np.flatnonzero(self.present[t]):
@@ -211,10 +212,10 @@ class Panel:
                 graph.add_nodes_from([(self.nodes[i], known)])
             for i, j in self._listed(t):
                 code = int(self.codes[t, i, j])
-                graph.add_edge(self.nodes[i], self.nodes[j], sign=np.nan if code == UNKNOWN else code)
+                graph.add_edge(self.nodes[i], self.nodes[j], sign=np.nan if code == UNKNOWN else number(code))
                 if self.strength is not None:
                     graph.edges[self.nodes[i], self.nodes[j]]["strength"] = (
-                        int(self.strength[t, i, j]) or np.nan
+                        float(self.strength[t, i, j]) or np.nan
                     )
         return graphs
 

@@ -123,4 +123,8 @@ def test_no_step_copies_a_matrix(case, monkeypatch):
     bodies = set(re.findall(r"body=(%[\w.-]+)", "".join(functions)))
     in_loops = "".join(text for text in functions if text.split(" ")[0] in bodies)
     matrix = rf"= s(?:8|16)\[{sampler.size**2}\]\S* "
-    assert re.search(matrix + "dynamic-update-slice", in_loops) and not re.search(matrix + "copy", in_loops)
+
+    def does(operation):  # Newer compilers wrap each operation in a fusion that bears its name.
+        return re.search(rf"{matrix}{operation}|%wrapped_{operation}\S* {matrix}", in_loops)
+
+    assert does("dynamic-update-slice") and not does("copy")
