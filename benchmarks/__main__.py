@@ -9,8 +9,8 @@ import jax
 
 from b2l_jax.runtime.threads import num_cores
 
-USUAL = ["sweep", "compose", "scaling", "startup", "release", "posterior", "statnet", "study", "reading"]
-USUAL += ["backbone"]
+DATA = ["reading", "backbone"]
+USUAL = ["sweep", "compose", "scaling", "startup", "release", "posterior", "statnet", "study", *DATA]
 LONG = ["methods", "calibration", "device"]
 
 parser = argparse.ArgumentParser("python -m benchmarks")
@@ -21,5 +21,5 @@ if unknown := set(names) - {*USUAL, *LONG}:
 print(f"Python {platform.python_version()}, jax {jax.__version__}, {num_cores()} cores, {jax.devices()}")
 for name in names:
     print(f"\n== {name}", flush=True)
-    module = name if name == "calibration" else f"speed.{name}"
+    module = name if name == "calibration" else f"data.{name}" if name in DATA else f"speed.{name}"
     subprocess.run([sys.executable, "-m", f"benchmarks.{module}"], check=True)

@@ -1,6 +1,6 @@
 """Time `read_panel` on generated data in each text format, and on ten times as many rows.
 
-Run `python -m benchmarks.speed.reading`. A ratio near 10 means that CPU time is in proportion to the file.
+Run `python -m benchmarks reading`. A ratio near 10 means that CPU time is in proportion to the file.
 """
 
 import tempfile
