@@ -1,7 +1,6 @@
 """`repair`: what it changes, what it leaves, and what it says."""
 
 import warnings
-from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -95,12 +94,12 @@ def test_a_run_that_was_too_short_is_only_fitted_again():
 def test_a_repair_needs_a_second_seed_to_agree(monkeypatch, shift, is_confirmed):
     def fit_blocks(model, panel, prior, blocks, options, *rest, real=mending.fit_blocks):
         fit = real(model, panel, prior, blocks, options, *rest)
-        table = fit.summary()
-        table["mean"] += shift * table["sd"] * (options.seed != 0)
-        return SimpleNamespace(findings=fit.findings, summary=lambda: table)
+        posterior = fit.groups["posterior"]
+        posterior["sign"] = posterior["sign"] + shift * posterior["sign"].std() * (options.seed != 0)
+        return fit
 
     monkeypatch.setattr(mending, "fit_blocks", fit_blocks)
-    candidate = search.Candidate(b2l.Model(sign="edges", dynamics="static"), None)
+    candidate = search.Candidate(b2l.Model(interaction="edges", sign="edges", dynamics="static"), None)
     fit = mending._confirmed(candidate, tiny.PANEL, ["sign"], checked_options("auto", 0, None, None, None))
     assert (fit is not None) == is_confirmed
 

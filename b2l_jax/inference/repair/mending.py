@@ -12,6 +12,7 @@ from b2l_jax.inference.block import blocks_of
 from b2l_jax.inference.methods import Options, checked_options
 from b2l_jax.inference.record import fit_blocks, joined
 from b2l_jax.inference.repair.search import Candidate, Search
+from b2l_jax.model.model import changed
 from b2l_jax.results.fit import Fit, check_fit, integrates_gaps
 from b2l_jax.runtime import devices
 from b2l_jax.runtime import progress as watch
@@ -95,7 +96,8 @@ def _confirmed(
         watch.check_time()
         if _failures(fits[-1], names):
             return None
-    first, second = (each.summary() for each in fits)
+    fitted = changed(candidate.model, {name: candidate.model.formulas[name] for name in names})
+    first, second = (replace(each, model=fitted).summary() for each in fits)
     noise = np.hypot(first["mcse"], second["mcse"])
     allowed = np.maximum(AGREEMENT * first["sd"], AGREEMENT_ERRORS * noise)
     return None if (abs(first["mean"] - second["mean"]) > allowed).any() else fits[0]
