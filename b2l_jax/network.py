@@ -162,16 +162,14 @@ class Packing:
 
 
 class Tour(NamedTuple):
-    """The steps of moves that mirror several signs at once. Each move's cells are visited twice.
-
-    The first visit mirrors their signs, and the second mirrors them back in the chains that refuse.
-    """
+    """The steps of moves that change several cells at once, as `sampling/dense/tours.py` lays them out."""
 
     cells: UInt[Array, " step"]
-    moves: UInt[Array, " step"]
-    decides: Bool[Array, " step"]  # the last step of a first visit
-    ends: Bool[Array, " step"]  # the last step of a second one
-    lengths: Int[Array, "2"]  # of the whole tour, and of the short one that it starts with
+    actions: UInt[Array, " step"]
+    draws: UInt[Array, " step"]  # which of the sweep's random numbers a step takes, if it needs one
+    # The steps hold several routes, of which a sweep takes one.
+    starts: Int[Array, " route"]
+    lengths: Int[Array, " route"]
 
 
 @pytree

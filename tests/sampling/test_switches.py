@@ -11,7 +11,7 @@ from scipy import stats
 import b2l_jax as b2l
 from b2l_jax.model.components import cut
 from b2l_jax.runtime.seeds import raw_keys
-from b2l_jax.sampling.dense import sweep
+from b2l_jax.sampling.dense import sweep, tours
 from b2l_jax.sampling.dense.barriers import choose_moves
 from b2l_jax.sampling.dense.sampler import Sampler
 from tests import exact
@@ -40,7 +40,8 @@ def sampler_of(y, **layers):
     ],
     ids=["trapped", "directed, joint and tapered"],
 )
-def test_a_tour_alone_keeps_the_enumerated_frequencies(y, layers, coef):
+@pytest.mark.parametrize("route", [tours.SWITCHING, tours.REGROWING], ids=["switches", "regrowths"])
+def test_a_tour_alone_keeps_the_enumerated_frequencies(y, layers, coef, route):
     sampler, (part,), count = sampler_of(y, **layers), exact.cut(y, **layers).values(), 32 * 200
     sampler.start_touring()
     rng, network, rows = np.random.default_rng(0), sampler.networks[0], np.tile(coef, (32, 1))
@@ -51,7 +52,7 @@ def test_a_tour_alone_keeps_the_enumerated_frequencies(y, layers, coef):
 
     def toured(batch):
         run = sampler.measured(rows, [batch])
-        chains = tour(run.chains[0][0]._replace(seed=raw_keys(rng, 32).T), 0, 1)
+        chains = tour(run.chains[0][0]._replace(seed=raw_keys(rng, 32).T), tours.TURNS.index(route), 1)
         return sampler.networks_of(replace(run, chains=[[chains]]), 0)
 
     after = np.concatenate([toured(batch) for batch in np.split(before, count // 32)])

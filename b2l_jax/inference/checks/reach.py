@@ -1,11 +1,14 @@
 """Whether chains that start far from the data come to agree with chains that start at them."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.checks.mixing import ROUNDING
 from b2l_jax.inference.posterior import Posterior
+from b2l_jax.network import NEG
+from b2l_jax.sampling.dense.barriers import Networks
+from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.loglik import Points, Vector
 from b2l_jax.sampling.simulator import NUM_PROBES, Run
 
@@ -31,17 +34,35 @@ def independent_fit(block: Block, name: str) -> tuple[Vector, float]:
     return coef + sampler.design.start, exact.derivatives(coef)[0]
 
 
+def _polarised(sampler: Sampler, run: Run, chosen: Bool[np.ndarray, " chain"]) -> list[Networks]:
+    """The run's networks. In the chosen chains, free ties are positive within two camps and negative between.
+
+    The camps are those nearest to the data: the signs of its leading eigenvector (Bonacich and Lloyd 2004).
+    """
+    networks = []
+    for place, transition in enumerate(sampler.cut.transitions):
+        observed, own = transition.observed[0].astype(float), sampler.networks_of(run, place)
+        camps = np.where(np.linalg.eigh(observed + observed.T)[1][:, -1] > 0, 1, -1)
+        networks.append(
+            np.where(chosen[:, None, None] & transition.free, abs(own) * np.outer(camps, camps), own)
+        )
+    return networks
+
+
 def from_near_and_far(
     block: Block, name: str, draws: Points, rng: np.random.Generator, count: int = NUM_PROBES
 ) -> Run:
     """Chains at draws. The first half are at the data, and the second, at the same draws, are far from them.
 
-    Those hold networks whose dyads were drawn independently, at the data's own rates.
+    Those hold networks whose dyads were drawn independently, at the data's own rates. Where ties have signs,
+    every other one is then polarised: a model can have such a phase, which disorder takes ages to find.
     """
     sampler, half = block.samplers[name], count // 2
     points = np.tile(draws[rng.integers(len(draws), size=half)], (2, 1))
     scattering = np.tile(independent_fit(block, name)[0], (count, 1))
     run = sampler.run(scattering, rng, 1, SCATTERING_SWEEPS, dependence=0.0)
+    if isinstance(sampler, Sampler) and NEG in sampler.kernel.states:
+        run = sampler.measured(points, _polarised(sampler, run, np.arange(count) % 2 == 1))
     return sampler.run(points, rng, thin=0, previous=sampler.restarted(run, np.arange(count) < half))
 
 

@@ -18,7 +18,7 @@ from b2l_jax.runtime.sizes import round_up
 from b2l_jax.runtime.threads import cached_property
 from b2l_jax.sampling.dense import jobs, sweep
 from b2l_jax.sampling.dense.layout import Cells, Shape, lay_out, shape_of, words_of
-from b2l_jax.sampling.dense.tours import NODE_SWEEPS, tour_of
+from b2l_jax.sampling.dense.tours import EXTRA_SWEEPS, tour_of
 from b2l_jax.sampling.dense.update import Chains, Penalty
 from b2l_jax.sampling.loglik import Dyads
 from b2l_jax.sampling.simulator import WORK_PER_CALL, Coef, Dependence, Run, Simulator
@@ -61,7 +61,7 @@ class Sampler(Simulator):
         legs = (self.shape.partners if is_tabled else self.shape.nodes) * len(leg_names(self.cut.directed))
         counting = self.shape.cells * len(self.kernel.statistics) * COUNTING_WORK
         whole = self.shape.nodes**2 if self.design.has_custom else 0
-        updates = cells.num_free * (1 + self.is_touring * NODE_SWEEPS / sweep.SWEEPS_PER_TOUR)
+        updates = cells.num_free * (1 + self.is_touring * EXTRA_SWEEPS)
         return int(updates) * (UPDATE_OVERHEAD + legs + whole) + counting + SWEEP_OVERHEAD
 
     @property
@@ -69,7 +69,7 @@ class Sampler(Simulator):
         return self.networks[0].tour is not None
 
     def start_touring(self) -> None:
-        """From now on, sweeps also switch whole nodes."""
+        """From now on, sweeps also switch and regrow whole nodes."""
         self._set_tours([None] * len(self.cells))
 
     def focus(self, run: Run) -> None:

@@ -10,9 +10,10 @@ from jax import lax
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Float, Int, UInt
 
-from b2l_jax.network import MANTISSA_BITS, NONE, WORD_BITS, Decays, Network, Tour, Words
+from b2l_jax.network import MANTISSA_BITS, NONE, WORD_BITS, Decays, Network, Words
 from b2l_jax.sampling.dense.swaps import num_swaps, swapped
-from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, look, mirror, take, total, update
+from b2l_jax.sampling.dense.tours import num_draws, toured
+from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, look, take, total, update
 from b2l_jax.terms.statistics import Statistic
 
 # The records of one call. It is a shape, so that runs of every length share a program.
@@ -21,8 +22,6 @@ MAX_RECORDS = 128
 SWAP_ROUNDS = 8
 # A long sum is cut into up to so many parts, because one float32 total would lose digits.
 SUM_STAGES = 32
-# A whole tour costs four sweeps, so it comes before one sweep in so many. A short one comes before the rest.
-SWEEPS_PER_TOUR = 8
 
 # A chain's value is applied to all its rows by broadcasting, whatever the user has told JAX about that.
 broadcasting = jax.numpy_rank_promotion("allow")
@@ -34,12 +33,12 @@ class Visits(NamedTuple):
     narrow_end: Int[Array, ""]
     wide_start: Int[Array, ""]
     wide_end: Int[Array, ""]
-    tour_ends: Int[Array, "2"]
+    tour_ends: Int[Array, " route"]
 
     @classmethod
     def of(cls, networks: Network) -> "Visits":
         """For one network, or for a stack that is swept together: each skips the cells not its own."""
-        tour_ends = networks.tour.lengths.reshape(-1, 2).max(0) if networks.tour else jnp.zeros(2, jnp.int32)
+        tour_ends = jnp.atleast_2d(networks.tour.lengths).max(0) if networks.tour else jnp.int32(0)
         return cls(networks.num_narrow.max(), networks.num_narrow.min(), networks.num_free.max(), tour_ends)
 
 
@@ -64,32 +63,6 @@ def uniforms(seed: UInt[Array, "2 chain"], number: Int[Array, ""], count: int) -
     return (whole.astype(jnp.float32) + 0.5) * 2.0**-MANTISSA_BITS
 
 
-def _toured(
-    kernel: Kernel,
-    network: Network,
-    tour: Tour,
-    chains: Chains,
-    number: Array,
-    most_steps: UInt[Array, "2"],
-    excess: Excess,
-) -> tuple[Words, Excess]:
-    """Offer each move of a tour, by Barker's rule."""
-    is_short = (number % SWEEPS_PER_TOUR != 0).astype(jnp.int32)
-    # There is a move for each node, and at most one for every other free cell.
-    uniform = uniforms(chains.seed, ~number, len(network.real) - network.num_cells + len(network.free) // 2)
-
-    def step(at: Array, carry: tuple[Words, Excess, Array, Array]) -> tuple[Words, Excess, Array, Array]:
-        words, excess, chosen, total = carry
-        cell, move, decides, ends = (take(column, at) for column in tour[:-1])
-        moving = chosen & (at < jnp.uint32(tour.lengths[is_short]))
-        words, excess, gain = mirror(kernel, network, chains._replace(words=words), excess, cell, moving)
-        refuses = take(uniform, move) >= jax.nn.sigmoid(total + gain)
-        return words, excess, ends | jnp.where(decides, refuses, chosen), jnp.where(ends, 0.0, total + gain)
-
-    start = chains.words, excess, jnp.ones_like(uniform[0], bool), jnp.zeros_like(uniform[0])
-    return lax.fori_loop(jnp.uint32(0), most_steps[is_short], step, start)[:2]
-
-
 def _sweep(
     kernel: Kernel,
     visits: Visits,
@@ -112,7 +85,8 @@ def _sweep(
     excess = None if chains.penalty is None or differences is None else chains.penalty.excess(differences)
     carry = chains.words, excess
     if network.tour:
-        carry = _toured(kernel, network, network.tour, chains, number, tour_ends, excess)
+        spare = uniforms(chains.seed, ~number, num_draws(network))
+        carry = toured(kernel, network, network.tour, chains, excess, number, spare, tour_ends)
     if network.swaps:
         # A tour's random numbers come from `~number`, and so these from the other half of its range.
         spare = uniforms(chains.seed, ~number ^ 2**30, num_swaps(network))

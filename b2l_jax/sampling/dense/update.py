@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, UInt
+from jaxtyping import Array, Float, UInt
 
-from b2l_jax.network import ANY, NONE, Decays, Neighbourhood, Network, Path, Star, Words, is_in, leg_names
+from b2l_jax.network import NONE, Decays, Neighbourhood, Network, Path, Star, Words, is_in, leg_names
 from b2l_jax.terms.statistics import Changes, Statistic
 
 # jax 0.10 copies one row element by element, and a longer span with vectors. So a leg is read together
@@ -131,12 +131,9 @@ def _log_odds(kernel: Kernel, near: Neighbourhood, chains: Chains) -> list[Float
     return [total(weighted(state, 1) + weighted(first, -1), chains.coef.shape[1]) for state in others]
 
 
-def _draw(
-    kernel: Kernel, log_odds: Sequence[Array], pull: Array, uniform: Float[Array, " chain"]
-) -> UInt[Array, " chain"]:
+def draw(kernel: Kernel, log_odds: Sequence[Array], uniform: Float[Array, " chain"]) -> UInt[Array, " chain"]:
     """The dyad's new state."""
     first, *others = kernel.states
-    log_odds = [odds + pull[place] - pull[0] for place, odds in enumerate(log_odds, 1)]
     if len(others) == 1:
         return jnp.where(uniform < jax.nn.sigmoid(log_odds[0]), others[0], first)
     top = jnp.maximum(jnp.maximum(*log_odds), 0.0)
@@ -163,7 +160,7 @@ def _changes(kernel: Kernel, near: Neighbourhood, num_chains: int) -> list[Float
     ]
 
 
-def _of_state(
+def of_state(
     kernel: Kernel, steps: Sequence[Array], state: UInt[Array, " chain"]
 ) -> Float[Array, "term chain"]:
     return reduce(
@@ -172,7 +169,7 @@ def _of_state(
     )
 
 
-def _write(near: Neighbourhood, index: dict[str, Array], new: UInt[Array, " chain"]) -> Words:
+def write(near: Neighbourhood, index: dict[str, Array], new: UInt[Array, " chain"]) -> Words:
     """The words with the dyad in its new state. Unsigned sums wrap, so a count can also go down."""
     packing, old = near.network.packing, near.state("ij")
     at = {
@@ -197,7 +194,7 @@ def _write(near: Neighbourhood, index: dict[str, Array], new: UInt[Array, " chai
     return tuple(words)
 
 
-def _weighed(
+def weighed(
     kernel: Kernel, near: Neighbourhood, chains: Chains, excess: Excess
 ) -> tuple[list[Float[Array, " chain"]], Callable[[Array], Excess]]:
     """The log odds of the dyad's states, and a function that gives a taper's excess for its new state."""
@@ -205,12 +202,12 @@ def _weighed(
         return _log_odds(kernel, near, chains), lambda _: None
     changes = _changes(kernel, near, chains.coef.shape[1])
     steps = list(map(chains.penalty.step, changes))
-    in_first = excess - _of_state(kernel, steps, near.state("ij"))
+    in_first = excess - of_state(kernel, steps, near.state("ij"))
     log_odds = [
         (chains.coef * change).sum(0) - (step * (2 * in_first + step)).sum(0)
         for change, step in zip(changes, steps, strict=True)
     ]
-    return log_odds, lambda new: in_first + _of_state(kernel, steps, new)
+    return log_odds, lambda new: in_first + of_state(kernel, steps, new)
 
 
 def update(
@@ -224,11 +221,12 @@ def update(
 ) -> tuple[Words, Excess]:
     """Draw one dyad anew in every chain for which it is free. A taper's `excess` is kept up to date."""
     near, index = look(network, chains.words, cell, chains.decays, narrow)
-    old, (log_odds, excess_at) = near.state("ij"), _weighed(kernel, near, chains, excess)
+    old, (log_odds, excess_at) = near.state("ij"), weighed(kernel, near, chains, excess)
     own = take(network.free, cell) & ((cell < jnp.uint32(network.num_narrow)) == narrow)
-    drawn = _draw(kernel, log_odds, chains.pull, uniform).astype(old.dtype)
+    pulled = [odds + chains.pull[place] - chains.pull[0] for place, odds in enumerate(log_odds, 1)]
+    drawn = draw(kernel, pulled, uniform).astype(old.dtype)
     new = lax.optimization_barrier(jnp.where(own, drawn, old))
-    return _write(near, index, new), excess_at(new)
+    return write(near, index, new), excess_at(new)
 
 
 def put(
@@ -236,24 +234,6 @@ def put(
 ) -> tuple[Words, Excess, Float[Array, " chain"]]:
     """Give a dyad these states. Also returns what that adds to the log weight."""
     near, index = look(network, chains.words, cell, chains.decays)
-    log_odds, excess_at = _weighed(kernel, near, chains, excess)
-    gain = _of_state(kernel, log_odds, new) - _of_state(kernel, log_odds, near.state("ij"))
-    return _write(near, index, new), excess_at(new), gain
-
-
-def mirror(
-    kernel: Kernel,
-    network: Network,
-    chains: Chains,
-    excess: Excess,
-    cell: Array,
-    chosen: Bool[Array, " chain"],
-) -> tuple[Words, Excess, Float[Array, " chain"]]:
-    """Give a free tie the other sign in the chosen chains. Also returns what that adds to the log weight."""
-    near, index = look(network, chains.words, cell, chains.decays)
-    old, (log_odds, excess_at) = near.state("ij"), _weighed(kernel, near, chains, excess)
-    new = lax.optimization_barrier(
-        jnp.where(chosen & take(network.free, cell) & (old != NONE), old ^ ANY, old)
-    )
-    gain = _of_state(kernel, log_odds, new) - _of_state(kernel, log_odds, old)
-    return _write(near, index, new), excess_at(new), gain
+    log_odds, excess_at = weighed(kernel, near, chains, excess)
+    gain = of_state(kernel, log_odds, new) - of_state(kernel, log_odds, near.state("ij"))
+    return write(near, index, new), excess_at(new), gain
