@@ -4,8 +4,10 @@ import jax
 import numpy as np
 import pytest
 from scipy.optimize import minimize
+from scipy.special import expit
 
 import b2l_jax as b2l
+from b2l_jax.inference.missing.completion import Completer
 from b2l_jax.inference.surface import replicas
 from b2l_jax.model.gaps import needing_imputation
 from b2l_jax.sampling import choice
@@ -188,3 +190,23 @@ def test_imputation_comes_near_the_sum_over_all_completions(case):
     if case == "two layers":
         table = tiny.quietly(b2l.mle, model, panel)
         assert (table.se > 0).all() and (table.mcse < table.se).all()
+
+
+def test_a_gap_is_drawn_by_the_ties_that_form_around_it():
+    """Each gap's pair has no other tie at first. A tie that then forms against it is a sign of a return."""
+    coef, size = {"interaction_formation": [-2.5, 2.5], "interaction_persistence": [0.0, 0.0]}, 40
+    model, rng = b2l.Model(interaction="edges + mutual"), np.random.default_rng(0)
+    start = b2l.Panel.from_arrays((rng.random((size, size)) < 0.2) & ~np.eye(size, dtype=bool), directed=True)
+    y = b2l.simulate(model, start, coef)[0].to_array()
+    y[0, 0] = np.nan
+    lanes = {name: np.tile(own, (32, 1)) for name, own in coef.items()}
+    completer = Completer(model, b2l.Panel.from_arrays(y, directed=True))
+    drawn = np.concatenate([completer.batch(lanes, rng)[:, 0, 0] for _ in range(8)])
+    is_plain = (y[0, :, 0] == 0) & (y[1, 0] == 0)
+    prior = completer.rates.returning[0] * completer.rates.following[:, 0]
+    for formed in (0, 1):
+        # The chance of what the reverse dyad did, without a tie in the gap and with one.
+        chances = expit((2 * formed - 1) * np.array([-2.5, 0.0])) * prior[:2]
+        ties = drawn[:, is_plain & (y[1, :, 0] == formed)]
+        wanted = chances[1] / chances.sum()
+        assert ties.size and abs(ties.mean() - wanted) < Z * np.sqrt(wanted * (1 - wanted) / ties.size)

@@ -22,6 +22,11 @@ SHORTEST, LONGEST = 2, 512
 ERRORS, TRIFLE, ROUNDING = 2.5, 0.02, 1e-3
 # A batch of chains cannot see a small gap, so a simulation runs this many times longer than the test did.
 MARGIN = 3
+# Chains of one phase lie a few of their own sds apart, as their coefficients differ. One that lies this many
+# from the rest is in another phase. A count that hardly varies is given the second figure as its sd.
+PHASE_GAP, LEAST_SD = 10, 0.5
+# The stretches of a run in which a chain's phase is judged.
+NUM_STRETCHES = 2
 
 Records = Float[np.ndarray, "transition record chain term"]
 
@@ -41,6 +46,20 @@ def memory(records: Records) -> float:
     return float(
         eigh(gaps.T @ gaps / len(gaps), within.T @ within / len(within) + floor, eigvals_only=True)[-1]
     )
+
+
+def stranded(records: Records) -> float:
+    """The share of the chains that end in a phase apart from the others; or 0 if any came back from one.
+
+    Where chains only ever leave, their shares in the phases tell how long they ran, not which is likelier.
+    """
+    stretches = np.stack(np.split(records, NUM_STRETCHES, axis=1))
+    means, sds = stretches.mean(2), stretches.std(2)
+    unit = np.maximum(np.maximum(sds, np.median(sds[-1], 1, keepdims=True)), LEAST_SD)
+    gaps = (abs(means - np.median(means[-1], 1, keepdims=True)) / unit).max(3)
+    is_apart = gaps > PHASE_GAP
+    has_returned = is_apart.any(0) & (gaps[-1] < PHASE_GAP / 2)
+    return 0.0 if has_returned.any() else float(is_apart[-1].any(0).mean())
 
 
 def measure_sweeps(

@@ -1,14 +1,12 @@
 """Whether chains that start far from the data come to agree with chains that start at them."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from b2l_jax.inference.block import Block
+from b2l_jax.inference.checks.camps import has_camps, polarised
 from b2l_jax.inference.checks.mixing import ROUNDING
 from b2l_jax.inference.posterior import Posterior
-from b2l_jax.network import NEG
-from b2l_jax.sampling.dense.barriers import Networks
-from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.loglik import Points, Vector
 from b2l_jax.sampling.simulator import NUM_PROBES, Run
 
@@ -34,21 +32,6 @@ def independent_fit(block: Block, name: str) -> tuple[Vector, float]:
     return coef + sampler.design.start, exact.derivatives(coef)[0]
 
 
-def _polarised(sampler: Sampler, run: Run, chosen: Bool[np.ndarray, " chain"]) -> list[Networks]:
-    """The run's networks. In the chosen chains, free ties are positive within two camps and negative between.
-
-    The camps are those nearest to the data: the signs of its leading eigenvector (Bonacich and Lloyd 2004).
-    """
-    networks = []
-    for place, transition in enumerate(sampler.cut.transitions):
-        observed, own = transition.observed[0].astype(float), sampler.networks_of(run, place)
-        camps = np.where(np.linalg.eigh(observed + observed.T)[1][:, -1] > 0, 1, -1)
-        networks.append(
-            np.where(chosen[:, None, None] & transition.free, abs(own) * np.outer(camps, camps), own)
-        )
-    return networks
-
-
 def from_near_and_far(
     block: Block, name: str, draws: Points, rng: np.random.Generator, count: int = NUM_PROBES
 ) -> Run:
@@ -61,8 +44,8 @@ def from_near_and_far(
     points = np.tile(draws[rng.integers(len(draws), size=half)], (2, 1))
     scattering = np.tile(independent_fit(block, name)[0], (count, 1))
     run = sampler.run(scattering, rng, 1, SCATTERING_SWEEPS, dependence=0.0)
-    if isinstance(sampler, Sampler) and NEG in sampler.kernel.states:
-        run = sampler.measured(points, _polarised(sampler, run, np.arange(count) % 2 == 1))
+    if has_camps(sampler):
+        run = polarised(sampler, run, np.arange(count) % 2 == 1)
     return sampler.run(points, rng, thin=0, previous=sampler.restarted(run, np.arange(count) < half))
 
 
@@ -73,9 +56,10 @@ def gaps(block: Block, name: str, draws: Points, rng: np.random.Generator) -> Fl
     while True:
         run = sampler.run(run.coef, rng, SHORTEST // 2, (length - done) // (SHORTEST // 2), previous=run)
         near, distant = np.split(run.differences.sum(0)[SHORTEST // 4 :], 2, axis=1)
-        apart = (distant - near).mean(0)
+        # Each kind of start is judged alone, as a gap between the kinds would pass for noise.
+        apart = (distant - near).mean(0).reshape(-1, 1 + has_camps(sampler), near.shape[2])
         allowed = ERRORS * apart.std(0, ddof=1) / np.sqrt(len(apart)) + SHARE_OF_SD * near.std((0, 1))
-        found = abs(apart.mean(0)) / np.maximum(allowed, ROUNDING)
+        found = (abs(apart.mean(0)) / np.maximum(allowed, ROUNDING)).max(0)
         is_stuck = found.max() > max(WIDE_GAP, (1 - LEAST_CLOSED) * before)
         if found.max() <= 1 or is_stuck or length >= LONGEST:
             return found

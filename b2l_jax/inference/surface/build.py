@@ -126,10 +126,12 @@ def _moved(replicas: Replicas, weighted: Weighted, burn_in: int, rng: np.random.
 
 def _is_futile(block: Block, length: int, errors: list[float]) -> bool:
     """Whether the error has stopped falling, or the work that is left cannot make it usable."""
-    if len(errors) > 2 and errors[-1] >= LEAST_GAIN * errors[-3]:
+    # An error is itself uncertain, and one rare network can raise it. So this takes the better of the last
+    # two, and gives up only where half the length needed is out of reach.
+    error = min(errors[-2:])
+    if len(errors) > 2 and error >= LEAST_GAIN * errors[-3]:
         return True
-    # An error is itself uncertain, so this gives up only where half the length needed is out of reach.
-    needed = length * (errors[-1] / USABLE_ERROR) ** 2
+    needed = length * (error / USABLE_ERROR) ** 2
     return length < needed < np.inf and not _affordable(block, int(needed / 2))
 
 
@@ -206,7 +208,7 @@ def refine(
         return rough
     replicas, burn_in, mixed = _burnt_in(block, rough, rng)
     if not mixed:  # Records from chains that still drift could not be trusted, however many.
-        return replace(read(replicas, rng), mixed=False, burn_in=burn_in)
+        return replace(read(replicas, rng), mixed=False, is_split=replicas.is_split, burn_in=burn_in)
     replicas, recorded = _recorded(replicas, burn_in, rng, keep)
     return _corrected(replicas, recorded, rng) if recorded.trusted else recorded
 
@@ -224,7 +226,9 @@ def inaccuracy(block: Block, simulated: SimulatedPosterior) -> list[Finding]:
     if simulated.trusted:
         return []
     seen = "the simulations never settled where the posterior lies."
-    if not simulated.mixed:
+    if simulated.is_split:
+        seen = "many simulations left for networks of another kind, and none came back."
+    elif not simulated.mixed:
         seen = "the simulated networks were still drifting when the run ended."
     elif simulated.settled and simulated.accuracy is not None:
         seen = simulated.accuracy.described()

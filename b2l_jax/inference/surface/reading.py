@@ -44,6 +44,7 @@ class SimulatedPosterior:
     gap: float = 0.0  # how ill the replicas fit that posterior
     accuracy: Accuracy | None = None
     mixed: bool = True  # false if the burn-in had to end while the chains still drifted
+    is_split: bool = False  # true if the reason was that they had split between phases
     burn_in: int = 0
     origin: Mapping[str, Run] = field(default_factory=dict)  # where new replicas start, if not at the data
 
@@ -114,7 +115,9 @@ def read_with_error(
     replicas: Replicas, before: SimulatedPosterior | None, burn_in: int, rng: np.random.Generator
 ) -> SimulatedPosterior:
     """The posterior with its error. Chains that drift alike agree with each other, but not with `before`."""
-    current = replace(read(replicas, rng), burn_in=burn_in, mixed=replicas.has_mixed)
+    current = replace(
+        read(replicas, rng), burn_in=burn_in, mixed=replicas.has_mixed, is_split=replicas.is_split
+    )
     if not current.settled:
         return current
     error, now = current.measured(rng), current.weighted.moments

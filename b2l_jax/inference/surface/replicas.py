@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from b2l_jax.inference.block import Block
-from b2l_jax.inference.checks.mixing import BURNT_IN, Records, memory
+from b2l_jax.inference.checks.mixing import BURNT_IN, Records, memory, stranded
 from b2l_jax.inference.posterior import Posterior
 from b2l_jax.inference.surface.importance import Weighted
 from b2l_jax.inference.surface.mbar import Pool
@@ -22,6 +22,9 @@ LEAST_TOP_UP = 16
 # Replicas are spread this much wider than the posterior, to cover its tails. With more terms than these,
 # they barely overlap as it is.
 SPREAD, FEW_TERMS = 1.15, 8
+# Replicas in the tails may run off to another phase, and so mark the posterior's edge. With more than this
+# share of them, the posterior leans on that edge, and where it lies is not known.
+MOST_STRANDED = 1 / 8
 
 
 class Replicas:
@@ -39,6 +42,7 @@ class Replicas:
         self.records: dict[str, Records] = {}
         self.num_records, self.thin = 0, 1
         self.has_mixed = False  # whether the chains forgot their past several times over in their latest run
+        self.is_split = False  # whether too many ended it in another phase
         self.curves = {
             name: Curve.of(len(each.design.names), each.design.curved_terms.tolist())
             for name, each in block.simulated.items()
@@ -63,9 +67,10 @@ class Replicas:
                 if curve and run.probed is not None
                 else run.differences
             )
-        self.has_mixed = (
-            num_records > 1 and max(memory(run.differences) for run in self.runs.values()) < BURNT_IN
-        )
+        if num_records > 1:
+            own = [run.differences for run in self.runs.values()]
+            self.is_split = max(map(stranded, own)) > MOST_STRANDED
+            self.has_mixed = max(map(memory, own)) < BURNT_IN and not self.is_split
         return records
 
     def focus(self) -> None:
@@ -97,10 +102,13 @@ class Replicas:
 
     def top_up(self, share: float) -> None:
         """Run at least this share longer. That is too short to judge the mixing again."""
-        count, has_mixed = round_up(math.ceil(share * self.num_records), LEAST_TOP_UP), self.has_mixed
+        count, verdicts = (
+            round_up(math.ceil(share * self.num_records), LEAST_TOP_UP),
+            (self.has_mixed, self.is_split),
+        )
         new = self.advance(count, self.thin)
         self.records = {name: np.hstack([old, new[name]]) for name, old in self.records.items()}
-        self.num_records, self.has_mixed = self.num_records + count, has_mixed
+        self.num_records, (self.has_mixed, self.is_split) = self.num_records + count, verdicts
 
     def _pool(self, name: str) -> Pool:
         signs = self.block.samplers[name].signs

@@ -51,10 +51,11 @@ class Cells:
     partners: Int[np.ndarray, " free"]  # how many each free dyad can have, in rising order
 
     @classmethod
-    def of(cls, component: Cut, transition: Transition) -> "Cells":
+    def of(cls, component: Cut, transition: Transition, watched: Mask | None = None) -> "Cells":
+        """The `watched` dyads are laid out with the free ones, though no sweep changes them."""
         size = len(transition.nodes)
         dyads = ~np.eye(size, dtype=bool)
-        free = transition.free.any(0)
+        free = transition.free.any(0) | (False if watched is None else watched)
         support = free | (transition.observed != 0).any(0)
         if any(statistic.reads_every_dyad for statistic in component.design.statistics):
             support = dyads

@@ -17,7 +17,7 @@ from b2l_jax.runtime.seeds import raw_keys
 from b2l_jax.runtime.sizes import round_up
 from b2l_jax.runtime.threads import cached_property
 from b2l_jax.sampling.dense import jobs, sweep
-from b2l_jax.sampling.dense.layout import Cells, Shape, lay_out, shape_of, words_of
+from b2l_jax.sampling.dense.layout import Cells, Mask, Shape, lay_out, shape_of, words_of
 from b2l_jax.sampling.dense.tours import EXTRA_SWEEPS, tour_of
 from b2l_jax.sampling.dense.update import Chains, Penalty
 from b2l_jax.sampling.loglik import Dyads
@@ -34,9 +34,9 @@ IRRESISTIBLE = 1e30
 class Sampler(Simulator):
     """A component, laid out for the sweep."""
 
-    def __init__(self, cut: Cut, shape: Shape | None = None) -> None:
+    def __init__(self, cut: Cut, shape: Shape | None = None, watched: Mask | None = None) -> None:
         super().__init__(cut)
-        self.cells = [Cells.of(cut, transition) for transition in cut.transitions]
+        self.cells = [Cells.of(cut, transition, watched) for transition in cut.transitions]
         self.shape = Shape.covering([shape_of(cut, self.cells), *([shape] if shape else [])])
         self.networks = [
             devices.put(lay_out(cut, transition, cells, self.shape))
@@ -226,6 +226,17 @@ class Sampler(Simulator):
         (schedule, _), *_ = self._calls(1, 0, False)
         chains, records = self._call(schedule, chains, None)
         return self._run_of(coef, records[:, :1, : len(coef)], chains)
+
+    def gains(
+        self, run: Run, tails: Int[np.ndarray, " dyad"], heads: Int[np.ndarray, " dyad"]
+    ) -> Float[np.ndarray, "chain dyad 3"]:
+        """What each state of these free or watched dyads adds to the log weight, without any taper.
+
+        It is for one transition, where one batch of chains ended.
+        """
+        ((chains,),), (network,), (cells,) = run.chains, self.networks, self.cells
+        gains = np.asarray(compiled(sweep.gains, self.kernel)(network, chains))
+        return gains[cells.matrix(len(cells.support), 0)[tails, heads]].transpose(2, 0, 1)
 
     def restarted(self, run: Run, chosen: Bool[np.ndarray, " chain"]) -> Run:
         masks = np.resize(chosen, (len(run.chains[0]), self.width))

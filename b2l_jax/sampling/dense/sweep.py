@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, UInt
 from b2l_jax.network import MANTISSA_BITS, NONE, WORD_BITS, Decays, Network, Words
 from b2l_jax.sampling.dense.swaps import num_swaps, swapped
 from b2l_jax.sampling.dense.tours import num_draws, toured
-from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, look, take, total, update
+from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, look, take, total, update, weighed
 from b2l_jax.terms.statistics import Statistic
 
 # The records of one call. It is a shape, so that runs of every length share a program.
@@ -214,6 +214,18 @@ def changes(kernel: Kernel, network: Network, decays: Decays) -> Float[Array, "f
     from_empty = lax.map(of_cell, jnp.arange(len(network.free), dtype=jnp.uint32))
     is_now = network.packing.state(network.words)[: len(network.free), :1] == jnp.array(kernel.states)
     return from_empty - (from_empty * is_now[..., None]).sum(1, keepdims=True)
+
+
+@broadcasting
+def gains(kernel: Kernel, network: Network, chains: Chains) -> Float[Array, "free 3 chain"]:
+    """In each chain, the log weight with a free dyad in each state, less that with it empty."""
+
+    def of_cell(cell: Array) -> Array:
+        near, _ = look(network, chains.words, cell, chains.decays)
+        log_odds, _ = weighed(kernel.with_every_state, near, chains, None)
+        return jnp.stack([jnp.zeros_like(log_odds[0]), *log_odds])
+
+    return lax.map(of_cell, jnp.arange(len(network.free), dtype=jnp.uint32))
 
 
 def observe(

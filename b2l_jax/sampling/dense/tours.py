@@ -12,7 +12,6 @@ change, and the few that do may need a hundred sweeps to settle among themselves
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
-from b2l_jax.network import ANY, NEG, NONE, POS, Network, Tour, Words
+from b2l_jax.network import ANY, NONE, POS, Network, Tour, Words
 from b2l_jax.runtime.sizes import padded
 from b2l_jax.sampling.dense.layout import Cells, Shape
 from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, draw, look, of_state, take, weighed, write
@@ -114,7 +113,7 @@ def toured(
     route = jnp.array(TURNS, jnp.int32)[number % len(TURNS)]
     start, length = jnp.uint32(tour.starts[route]), jnp.uint32(tour.lengths[route])
     # A cleared dyad is empty, even where the model's own dyads never are.
-    with_empty = replace(kernel, states=(NONE, POS, NEG))
+    with_empty = kernel.with_every_state
     Carry = tuple[Words, Excess, UInt[Array, "free chain"], Bool[Array, " chain"], Float[Array, " chain"]]
 
     def step(at: Array, carry: Carry) -> Carry:

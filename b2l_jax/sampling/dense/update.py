@@ -15,7 +15,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, UInt
 
-from b2l_jax.network import NONE, Decays, Neighbourhood, Network, Path, Star, Words, is_in, leg_names
+from b2l_jax.network import (
+    NEG,
+    NONE,
+    POS,
+    Decays,
+    Neighbourhood,
+    Network,
+    Path,
+    Star,
+    Words,
+    is_in,
+    leg_names,
+)
 from b2l_jax.terms.statistics import Changes, Statistic
 
 # jax 0.10 copies one row element by element, and a longer span with vectors. So a leg is read together
@@ -33,6 +45,10 @@ class Kernel:
 
     statistics: tuple[Statistic, ...]
     states: tuple[int, ...]
+
+    @property
+    def with_every_state(self) -> "Kernel":
+        return Kernel(self.statistics, (NONE, POS, NEG))
 
 
 class Penalty(NamedTuple):
