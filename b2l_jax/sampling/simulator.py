@@ -84,7 +84,7 @@ class Simulator(ABC):
             thin: With 0 nothing moves, and the networks are only measured.
             previous: The run whose networks to start from, in place of the data.
             swap: Lets chains trade coefficients, so that a record belongs to its batch and not to one row.
-            pull: For each chain, the place of a state that all its free dyads must take, or -1.
+            pull: For each chain, the place of a state that all its free dyads must take, or a negative one.
             dependence: Multiplies what `Run.offsets` holds, in the model that is simulated.
             probes: Values for the estimated decays, at which the statistics are recorded too.
         """

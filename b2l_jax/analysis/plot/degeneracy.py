@@ -8,7 +8,7 @@ import numpy as np
 
 from b2l_jax.analysis.plot.style import BLUE, COLORS, estimated, grid, legend, literal
 from b2l_jax.errors import ModelError
-from b2l_jax.inference.checks.degeneracy import SWEEPS_IF_SUSPECT, starts
+from b2l_jax.inference.checks.degeneracy import CAMPS, DATA, SWEEPS_IF_SUSPECT, starts
 from b2l_jax.model.components import cut
 from b2l_jax.network import NEG, NONE, POS
 from b2l_jax.results.fit import Fit
@@ -21,10 +21,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 STARTS = {
-    None: "from the data",
+    DATA: "from the data",
     NONE: "from no ties",
     POS: "from all ties, or all positive",
     NEG: "from all negative",
+    CAMPS: "from two camps",
 }
 LOOKS: dict[Any, dict[str, Any]] = {
     start: {"color": color, "linewidth": 0.8} for start, color in zip(STARTS, (BLUE, *COLORS), strict=False)
@@ -60,10 +61,10 @@ def degeneracy(
     for name in names:
         sampler, rng = simulator_for(cuts[name]), generator(seed, "degeneracy", name)
         choose_moves(sampler, fit.draws[name].mean(0)[None], rng)
-        start, pull = starts(sampler, fit.draws[name], rng)
+        start, places = starts(sampler, fit.draws[name], rng)
         run = sampler.run(start.coef.copy(), rng, num_sweeps, previous=start)
         paths, observed = np.hstack([start.differences, run.differences]).sum(0), sampler.statistics().sum(0)
-        origins = [None if place < 0 else sampler.kernel.states[place] for place in pull]
+        origins = [place if place < 0 else sampler.kernel.states[place] for place in places]
         shown |= set(origins)
         for at, ax in zip(np.flatnonzero(~sampler.design.is_decay), free_axes, strict=False):
             for origin, path in zip(origins, paths[..., at].T, strict=True):

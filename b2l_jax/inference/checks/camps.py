@@ -1,13 +1,23 @@
-"""Networks of two camps. A signed model can have such a phase, which chains from the data take ages to find."""
+"""Networks of two camps: a phase that a signed model can have, and chains from the data may never find."""
 
 from typing import TypeGuard
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
+from scipy.special import entr, softmax
 
+from b2l_jax.inference.checks.mixing import LEAST_SD, PHASE_GAP
 from b2l_jax.network import NEG
 from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.simulator import Run, Simulator
+
+# The weight of a phase is an estimate that leaves out how dyads vary together. So the camps must be likelier
+# by so many nats, and by this share of the entropy on top.
+LEAST_NATS, ENTROPY_SHARE = 10, 0.02
+# The sd of a normal, in median absolute deviations.
+SD_IN_DEVIATIONS = 1.48
+
+Chosen = Int[np.ndarray, " pair"]
 
 
 def has_camps(sampler: Simulator) -> TypeGuard[Sampler]:
@@ -27,3 +37,28 @@ def polarised(sampler: Sampler, run: Run, chosen: Bool[np.ndarray, " chain"]) ->
             np.where(chosen[:, None, None] & transition.free, abs(own) * np.outer(camps, camps), own)
         )
     return sampler.measured(run.coef, networks)
+
+
+def _entropies(sampler: Sampler, run: Run, place: int) -> Float[np.ndarray, " chain"]:
+    """The sum over free dyads of each one's entropy, given the rest."""
+    cells = sampler.cells[place]
+    gains = sampler.gains(run, place, cells.tails[: cells.num_free], cells.heads[: cells.num_free])
+    return entr(softmax(gains[..., sampler.kernel.states], axis=2)).sum((1, 2))
+
+
+def camps_prevail(sampler: Sampler, run: Run, near: Chosen, camps: Chosen) -> bool:
+    """Whether, in some transition, chains from two camps stay apart from their twins and outweigh them.
+
+    A phase's log weight is that of a typical network plus the entropy, as in a mean-field approximation.
+    Medians are used, as some chains from the data may have fallen into the camps.
+    """
+    for place, ends in enumerate(run.differences[:, -1]):
+        centre = np.median(ends[near], 0)
+        unit = np.maximum(SD_IN_DEVIATIONS * np.median(abs(ends[near] - centre), 0), LEAST_SD)
+        if (abs(np.median(ends[camps], 0) - centre) > PHASE_GAP * unit).any():
+            entropies = _entropies(sampler, run, place)
+            weights = (ends * run.coef).sum(1) + run.offsets[place, -1] + entropies
+            margin = LEAST_NATS + ENTROPY_SHARE * np.median(entropies[near])
+            if np.median(weights[camps] - weights[near]) > margin:
+                return True
+    return False

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Int
 
 from b2l_jax.findings import REPAIR, Finding, finding
 from b2l_jax.inference.block import Block
+from b2l_jax.inference.checks.camps import camps_prevail, has_camps, polarised
 from b2l_jax.sampling.loglik import Points, Vector
 from b2l_jax.sampling.simulator import NUM_PROBES, Run, Simulator
 
@@ -27,6 +28,8 @@ WEIGHT_FACTOR, WEIGHT_MARGIN = 1.25, 10
 SHARE_LEFT, SHARE_STAYED = 0.5, 0.25
 # The statistics that a finding spells out.
 MAX_NAMED = 3
+# The origins of chains that no state is forced on, and how many start in two camps.
+DATA, CAMPS, NUM_POLARISED = -1, -2, 8
 
 
 def _far(sampler: Simulator, run: Run) -> Bool[np.ndarray, " chain"]:
@@ -45,10 +48,14 @@ def _outweighs_the_data(sampler: Simulator, run: Run) -> Bool[np.ndarray, " chai
 def starts(
     sampler: Simulator, draws: Points, rng: np.random.Generator
 ) -> tuple[Run, Int[np.ndarray, " chain"]]:
-    """Chains at draws, each with the place of the state that all its free dyads are in, or -1."""
-    number = np.arange(NUM_PROBES)
-    pull = np.where(number % 2 == 1, number // 2 % len(sampler.kernel.states), -1)
-    return sampler.run(draws[rng.integers(len(draws), size=NUM_PROBES)], rng, pull=pull), pull
+    """Chains at draws, and where each starts: `DATA`, `CAMPS`, or the place of its free dyads' one state."""
+    number, points = np.arange(NUM_PROBES), draws[rng.integers(len(draws), size=NUM_PROBES)]
+    origins = np.where(number % 2 == 1, number // 2 % len(sampler.kernel.states), DATA)
+    if not has_camps(sampler):
+        return sampler.run(points, rng, pull=origins), origins
+    # Each has a twin, at the same draw, among the first chains from the data.
+    origins[-NUM_POLARISED:], points[-NUM_POLARISED:] = CAMPS, points[::2][:NUM_POLARISED]
+    return polarised(sampler, sampler.run(points, rng, pull=origins), origins == CAMPS), origins
 
 
 def _where_to(sampler: Simulator, run: Run, sds: Vector, chosen: Bool[np.ndarray, " chain"]) -> str:
@@ -68,19 +75,23 @@ def _where_to(sampler: Simulator, run: Run, sds: Vector, chosen: Bool[np.ndarray
 def _of_component(
     sampler: Simulator, draws: Points, rng: np.random.Generator, suspect: bool
 ) -> list[Finding]:
-    start, pull = starts(sampler, draws, rng)
+    start, origins = starts(sampler, draws, rng)
     run = sampler.run(start.coef.copy(), rng, 1, SWEEPS_IF_SUSPECT if suspect else SWEEPS, previous=start)
     sds = np.sqrt(np.diag(sampler.pseudo.derivatives(run.coef.mean(0))[2]) + 1)
     far = _far(sampler, run) | suspect & (abs(run.differences[:, -1].sum(0)) > FAR_SDS * sds).any(1)
-    left, stayed = far & (pull < 0), far & (pull >= 0) & _outweighs_the_data(sampler, run)
+    (near,), (camps,) = np.nonzero(origins == DATA), np.nonzero(origins == CAMPS)
+    left, stayed = far & (origins == DATA), far & (origins >= 0) & _outweighs_the_data(sampler, run)
     where_to = partial(_where_to, sampler, run, sds)
-    if (share := left[pull < 0].mean()) >= SHARE_LEFT:
+    if (share := left[near].mean()) >= SHARE_LEFT:
         seen = f"{share:.0%} of the chains that began at the data ran off, taking {where_to(left)}."
-    elif stayed[pull >= 0].mean() >= SHARE_STAYED:
+    elif stayed[origins >= 0].mean() >= SHARE_STAYED:
         seen = (
             "nearly empty, full or one-signed networks outweigh all networks like the observed ones. "
             f"They take {where_to(stayed)}."
         )
+    elif has_camps(sampler) and camps_prevail(sampler, run, near[: len(camps)], camps):
+        seen = "networks of two camps outweigh those like the observed ones. "
+        seen += f"They take {where_to(origins == CAMPS)}."
     else:
         return []
     terms = sampler.design.named(~sampler.design.is_dyadic & ~sampler.design.is_decay) or sampler.design.names

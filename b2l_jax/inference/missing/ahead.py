@@ -46,10 +46,10 @@ def around(
         transition.free[:, tails, heads, None], np.isin(range(3), sampler.kernel.states), now
     )
     run = sampler.run(coef, rng, thin=0)
-    observed, totals = sampler.gains(run, tails, heads), np.full(simulated.shape, -np.inf)
+    observed, totals = sampler.gains(run, 0, tails, heads), np.full(simulated.shape, -np.inf)
     for length in [BURN_IN] + [SPACING] * (NUM_NETWORKS - 1):
         run = sampler.run(coef, rng, thin=length, previous=run)
-        gains = sampler.gains(run, tails, heads)
+        gains = sampler.gains(run, 0, tails, heads)
         totals = np.logaddexp(totals, gains - logsumexp(gains, 2, simulated, keepdims=True))
     before, after = np.broadcast_arrays(SIGN_OF_STATE[:, None], SIGN_OF_STATE)
     return (observed - totals)[..., state_of(view(sampler.cut.name, before, after)[0])]

@@ -160,7 +160,7 @@ class Sampler(Simulator):
         decays = self.design.decay_values(coef).T
         pulls = np.zeros((len(self.kernel.states), len(coef)), np.float32)
         if pull is not None:
-            pulls[pull, np.arange(len(coef))] = IRRESISTIBLE * (pull >= 0)
+            pulls[np.maximum(pull, 0), np.arange(len(coef))] = IRRESISTIBLE * (pull >= 0)
         natural = self._natural(coef, dependence).mT.astype(np.float32)
         strength = np.sqrt(np.ones(len(coef)) * dependence)
 
@@ -228,15 +228,12 @@ class Sampler(Simulator):
         return self._run_of(coef, records[:, :1, : len(coef)], chains)
 
     def gains(
-        self, run: Run, tails: Int[np.ndarray, " dyad"], heads: Int[np.ndarray, " dyad"]
+        self, run: Run, place: int, tails: Int[np.ndarray, " dyad"], heads: Int[np.ndarray, " dyad"]
     ) -> Float[np.ndarray, "chain dyad 3"]:
-        """What each state of these free or watched dyads adds to the log weight, without any taper.
-
-        It is for one transition, where one batch of chains ended.
-        """
-        ((chains,),), (network,), (cells,) = run.chains, self.networks, self.cells
-        gains = np.asarray(compiled(sweep.gains, self.kernel)(network, chains))
-        return gains[cells.matrix(len(cells.support), 0)[tails, heads]].transpose(2, 0, 1)
+        """What each state of these free or watched dyads adds to the log weight, where one batch ended."""
+        (chains,), cells = run.chains[place], self.cells[place]
+        gains = np.asarray(compiled(sweep.gains, self.kernel)(self.networks[place], chains))
+        return gains[cells.matrix(len(cells.support), 0)[tails, heads]].transpose(2, 0, 1)[: len(run.coef)]
 
     def restarted(self, run: Run, chosen: Bool[np.ndarray, " chain"]) -> Run:
         masks = np.resize(chosen, (len(run.chains[0]), self.width))

@@ -219,10 +219,12 @@ def changes(kernel: Kernel, network: Network, decays: Decays) -> Float[Array, "f
 @broadcasting
 def gains(kernel: Kernel, network: Network, chains: Chains) -> Float[Array, "free 3 chain"]:
     """In each chain, the log weight with a free dyad in each state, less that with it empty."""
+    penalty = chains.penalty
+    excess = penalty and penalty.excess(measure(kernel, network, chains.words, chains.decays))
 
     def of_cell(cell: Array) -> Array:
         near, _ = look(network, chains.words, cell, chains.decays)
-        log_odds, _ = weighed(kernel.with_every_state, near, chains, None)
+        log_odds, _ = weighed(kernel.with_every_state, near, chains, excess)
         return jnp.stack([jnp.zeros_like(log_odds[0]), *log_odds])
 
     return lax.map(of_cell, jnp.arange(len(network.free), dtype=jnp.uint32))

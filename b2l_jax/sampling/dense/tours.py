@@ -86,9 +86,11 @@ def tour_of(cells: Cells, shape: Shape, minority: Float[np.ndarray, " free"] | N
     switches, regrowths = _steps(short + nodes, (MIRROR, RESTORE)), _steps(nodes, (CLEAR, GROW, RESTORE))
     draws = [np.isin(actions, (GROW, DECIDE)).cumsum() for _, actions in (switches, regrowths)]
     size = (SWITCH_SWEEPS + SOFT_SWEEPS + REGROWTH_SWEEPS) * shape.free
-    columns = padded(np.r_[np.c_[switches, regrowths], [np.concatenate(draws)]], 3, size).astype(np.uint32)
+    table = padded(np.r_[np.c_[switches, regrowths], [np.concatenate(draws)]], 3, size).astype(np.uint32)
     return Tour(
-        *columns,
+        cells=table[0],
+        actions=table[1],
+        draws=table[2],
         starts=np.array([0, 0, switches.shape[1]], np.int32),
         lengths=np.array([switches.shape[1], _num_steps(short), regrowths.shape[1]], np.int32),
     )
