@@ -77,3 +77,13 @@ main(["fit", "--help"])
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "--taper" in done.stdout and done.stdout.endswith("[]\n")
+
+
+def test_a_default_fit_imports_none_of_the_slow_libraries():
+    code = """
+import sys
+import b2l_jax as b2l
+b2l.fit(b2l.Model(sign={"persistence": "edges + gwesf_pos(0.6)"}), b2l.datasets.example(), progress=False)
+assert not {"arviz", "numpyro", "scipy.special", "scipy.linalg", "scipy.fft"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

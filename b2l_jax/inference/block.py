@@ -28,6 +28,9 @@ from b2l_jax.sampling.sparse.sampler import SparseSampler
 FIRST_DECAY_SPREAD = 0.1
 # Each walker pays for its own burn-in, so they are only as many as it takes to surround a posterior.
 LEAST_WALKERS, WALKERS_PER_TERM = 16, 4
+# One batch of replicas surrounds a posterior of so many terms, with half the burn-in of two and a quarter of
+# their pooling. Past this work a second batch pays all the same, as it can run on another core.
+FEW_TERMS, LIGHT_WORK = 8, 10**6
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +78,11 @@ class Block:
 
     @property
     def num_replicas(self) -> int:
-        """They run in two halves. With sweeps each half is one batch, as networks are traded within it."""
-        batches = 2 * devices.batch_width()
-        return (
-            min(max(LEAST_WALKERS, WALKERS_PER_TERM * self.prior.size), batches)
-            if self.is_walked
-            else batches
-        )
+        """They run in two halves, within which networks are traded. A light block's share one batch."""
+        width, size = devices.batch_width(), self.prior.size
+        if self.is_walked:
+            return min(max(LEAST_WALKERS, WALKERS_PER_TERM * size), 2 * width)
+        return width if self.work <= LIGHT_WORK and size <= FEW_TERMS else 2 * width
 
     @property
     def work(self) -> int:

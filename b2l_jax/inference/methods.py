@@ -110,7 +110,8 @@ def _by_surface(block: Block, options: Options) -> Outcome | None:
     with progress.task(block.name):
         simulated, found = build(block, rng, options.method in APPROXIMATE)
         is_inaccurate = any(each.code == "surface_inaccurate" for each in found)
-        if is_inaccurate and options.method == "auto" and _affords_exchange(block):
+        # Exchange cannot weigh two phases either: its auxiliary runs start at the data.
+        if is_inaccurate and options.method == "auto" and _affords_exchange(block) and not simulated.is_split:
             return None
         progress.plan("drawing", 0)
         outcome = _drawn(block, simulated, options, rng)

@@ -137,7 +137,7 @@ class Compiled:
         if program is None:
             program = _compile(
                 lowered or jax.jit(flat).lower(*leaves),
-                getattr(self._function, "options", compiler_options()),
+                getattr(self._function, "options", compiler_options()) if device.platform == "cpu" else {},
             )
             if portable:
                 disk.store(key, program)
@@ -158,6 +158,12 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
 @lru_cache(MAX_FUNCTIONS)
 def compiled(function: Callable[..., Any], *static: Any) -> Compiled:
     return Compiled(function, static)
+
+
+def compiled_hastily(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Have `compiled` take half as long, for code that runs ten times slower but has little to do."""
+    function.options = CPU_OPTIONS | {"xla_backend_optimization_level": 0}  # type: ignore[attr-defined]
+    return function
 
 
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from jax import lax
 from jaxtyping import Array, Float, Int
-from scipy.special import logsumexp, softmax
 
+from b2l_jax.runtime.numerics import logsumexp, softmax
 from b2l_jax.sampling.curve import Curve
 
 Vector = Float[np.ndarray, " term"]
@@ -132,7 +132,7 @@ class LogLikelihood(NamedTuple):
     def centred(self, centre: Vector) -> "LogLikelihood":
         """The same function up to a constant, in float32, and most precise near `centre`."""
         exponents = _step(self, centre) @ self.differences.astype(float) + self.log_weights
-        exponents -= logsumexp(exponents, axis=1, keepdims=True)
+        exponents -= logsumexp(exponents)[:, None]
         return LogLikelihood(
             self.differences.astype(np.float32), exponents.astype(np.float32), self.counts, centre, self.curve
         )

@@ -83,7 +83,8 @@ class Simulator(ABC):
             num_records: How many records.
             thin: With 0 nothing moves, and the networks are only measured.
             previous: The run whose networks to start from, in place of the data.
-            swap: Lets chains trade coefficients, so that a record belongs to its batch and not to one row.
+            swap: Lets chains trade coefficients, within each half of them and within a batch. A record
+                then belongs to that group and not to one row.
             pull: For each chain, the place of a state that all its free dyads must take, or a negative one.
             dependence: Multiplies what `Run.offsets` holds, in the model that is simulated.
             probes: Values for the estimated decays, at which the statistics are recorded too.

@@ -1,5 +1,6 @@
 """What a count of ties or partners is worth: its `total`, and the `step` to the next count."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, Integer
-from scipy.special import comb, exprel
 
 from b2l_jax.network import MANTISSA_BITS, Decays
 
@@ -24,6 +24,10 @@ SERIES_DEGREE = 4
 NEAR_ZERO = -0.5
 
 
+def _exprel(x: np.ndarray) -> np.ndarray:
+    return np.expm1(x) / x
+
+
 def _series(function: Callable[[np.ndarray], np.ndarray], low: float, high: float) -> np.ndarray:
     fitted = np.polynomial.Chebyshev.interpolate(function, SERIES_DEGREE, [low, high])
     return fitted.convert(kind=np.polynomial.Polynomial).coef.astype(np.float32)
@@ -31,8 +35,8 @@ def _series(function: Callable[[np.ndarray], np.ndarray], low: float, high: floa
 
 # (exp(x) - 1) / x, and (2 ** x - 1) / x for a fixed-point x between 0 and 1.
 _LOG_UNIT = np.log(2) / 2**MANTISSA_BITS
-_EXPREL = _series(exprel, NEAR_ZERO, 0)
-_EXP2REL = _series(lambda x: _LOG_UNIT * exprel(_LOG_UNIT * x), 0, 2**MANTISSA_BITS)
+_EXPREL = _series(_exprel, NEAR_ZERO, 0)
+_EXP2REL = _series(lambda x: _LOG_UNIT * _exprel(_LOG_UNIT * x), 0, 2**MANTISSA_BITS)
 
 
 def _polynomial(coefficients: np.ndarray, x: Value) -> Value:
@@ -114,7 +118,7 @@ class Choose:
         return _unless_skipped(count, Choose(self.k - 1).total(count, decays))
 
     def table(self, size: int, decays: Float[np.ndarray, " decay"]) -> Table:
-        return comb(np.arange(size), self.k)
+        return np.array([math.comb(count, self.k) for count in range(size)], float)
 
 
 @dataclass(frozen=True)

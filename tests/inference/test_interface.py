@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import b2l_jax as b2l
-from b2l_jax.inference.checks.convergence import r_hat
+from b2l_jax.inference.checks.convergence import effective_size, r_hat
 from b2l_jax.inference.surface import build, draws
 from tests.inference import tiny
 
@@ -28,6 +28,15 @@ def test_a_key_is_a_seed():
     assert not first.equals(second)
     with pytest.raises(b2l.ModelError, match="being traced"):
         jax.jit(lambda key: tiny.fit(MODEL, seed=key))(jax.random.key(0))
+
+
+@pytest.mark.parametrize("shape", [(4, 500, 3), (1, 101, 2)])
+def test_the_effective_size_is_numpyros(shape):
+    from numpyro.diagnostics import effective_sample_size
+
+    noise = np.random.default_rng(0).standard_normal(shape)
+    chains = noise + np.roll(noise, 1, axis=1) + 0.02 * noise.cumsum(1)
+    np.testing.assert_allclose(effective_size(chains), effective_sample_size(chains), rtol=1e-6)
 
 
 def test_r_hat_is_arvizs_and_sees_a_chain_that_is_too_narrow():

@@ -4,10 +4,10 @@ from typing import TypeGuard
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.special import entr, softmax
 
 from b2l_jax.inference.checks.mixing import LEAST_SD, PHASE_GAP
 from b2l_jax.network import NEG
+from b2l_jax.runtime.numerics import logsumexp
 from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.simulator import Run, Simulator
 
@@ -43,7 +43,9 @@ def _entropies(sampler: Sampler, run: Run, place: int) -> Float[np.ndarray, " ch
     """The sum over free dyads of each one's entropy, given the rest."""
     cells = sampler.cells[place]
     gains = sampler.gains(run, place, cells.tails[: cells.num_free], cells.heads[: cells.num_free])
-    return entr(softmax(gains[..., sampler.kernel.states], axis=2)).sum((1, 2))
+    own = gains[..., sampler.kernel.states].astype(float)
+    log_chances = own - logsumexp(own)[..., None]
+    return -(np.exp(log_chances) * log_chances).sum((1, 2))
 
 
 def camps_prevail(sampler: Sampler, run: Run, near: Chosen, camps: Chosen) -> bool:

@@ -1,8 +1,10 @@
 """How good a set of chains is."""
 
+from functools import lru_cache
+from statistics import NormalDist
+
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri
 
 from b2l_jax.findings import REPAIR, Finding, finding
 from b2l_jax.inference.block import Block, Outcome
@@ -23,39 +25,58 @@ RANK_OFFSET = 3 / 8
 Draws = Float[np.ndarray, "chain draw term"]
 
 
-def effective_size(draws: Draws) -> Float[np.ndarray, " term"]:
-    from numpyro.diagnostics import effective_sample_size
+def _variances(draws: Draws) -> tuple[Float[np.ndarray, " term"], Float[np.ndarray, " term"]]:
+    """Within the chains, and the estimate of the whole that adds their disagreement."""
+    within, length = draws.var(1, ddof=1).mean(0), draws.shape[1]
+    between = draws.mean(1).var(0, ddof=1) if len(draws) > 1 else 0.0
+    return within, within * (length - 1) / length + between
 
-    if draws.shape[1] < LEAST_DRAWS or not draws.size:
-        return np.ones(draws.shape[2])
+
+def effective_size(draws: Draws) -> Float[np.ndarray, " term"]:
+    """By Geyer's (1992) initial monotone sequence, over all chains. A test holds it to NumPyro's."""
+    num_chains, length, size = draws.shape
+    if length < LEAST_DRAWS or not draws.size:
+        return np.ones(size)
+    spectrum = np.fft.rfft(draws - draws.mean(1, keepdims=True), 2 * length, axis=1)
+    lagged = np.fft.irfft((abs(spectrum) ** 2).mean(0), axis=0)[: length - length % 2] / length
+    within, whole = _variances(draws)
     with np.errstate(all="ignore"):
-        sizes = effective_sample_size(draws)
+        correlations = np.r_[np.ones((1, size)), 1 - (within - lagged[1:]) / whole]
+        pairs = correlations.reshape(-1, 2, size).sum(1)
+        time = 2 * (pairs[0] + np.minimum.accumulate(pairs[1:].clip(0)).sum(0)) - 1
+        sizes = num_chains * length / time
     # Antithetic chains can beat independent draws, but not by the factors that a noisy estimate suggests.
-    most = 2.0 * draws.shape[0] * draws.shape[1]
+    most = 2.0 * num_chains * length
     return np.where(sizes < 0, most, np.clip(np.nan_to_num(sizes, nan=1.0), 1, most))
 
 
+@lru_cache(1)
+def _scores_by_rank(count: int) -> Float[np.ndarray, " half_rank"]:
+    """For the ranks 1, 1.5, 2 and so on."""
+    shares = (np.arange(2, 2 * count + 1) / 2 - RANK_OFFSET) / (count + 1 - 2 * RANK_OFFSET)
+    return np.array(list(map(NormalDist().inv_cdf, shares.tolist())))
+
+
 def _normal_scores(draws: Draws) -> Draws:
+    def half_ranks(own: Float[np.ndarray, " draw"]) -> np.ndarray:
+        """A draw that a chain has repeated gets the mean of its first rank and its last."""
+        _, places, counts = np.unique(own, return_inverse=True, return_counts=True)
+        return (2 * counts.cumsum() - counts - 1)[places]
+
     flat = draws.reshape(-1, draws.shape[2])
-    # The mean of the first and the last rank, for a draw that a chain has repeated.
-    ranks = [
-        (np.searchsorted(np.sort(own), own) + np.searchsorted(np.sort(own), own, "right") + 1) / 2
-        for own in flat.T
-    ]
-    return ndtri((np.transpose(ranks) - RANK_OFFSET) / (len(flat) + 1 - 2 * RANK_OFFSET)).reshape(draws.shape)
+    return _scores_by_rank(len(flat))[np.transpose(list(map(half_ranks, flat.T)))].reshape(draws.shape)
 
 
 def r_hat(draws: Draws) -> Float[np.ndarray, " term"]:
     """Rank-normalised split R-hat, of the draws and of their folded form (Vehtari et al. 2021)."""
-    from numpyro.diagnostics import gelman_rubin
-
     if draws.shape[1] < LEAST_DRAWS or not draws.size:
         return np.full(draws.shape[2], np.nan)
     half = draws.shape[1] // 2
     split = np.concatenate([draws[:, :half], draws[:, -half:]])
     folded = abs(split - np.median(split, axis=(0, 1)))
     with np.errstate(all="ignore"):
-        return np.maximum(*(gelman_rubin(_normal_scores(each)) for each in (split, folded)))
+        variances = (_variances(_normal_scores(each)) for each in (split, folded))
+        return np.sqrt(np.maximum(*(whole / within for within, whole in variances)))
 
 
 def diagnose(outcome: Outcome) -> Float[np.ndarray, "term column"]:

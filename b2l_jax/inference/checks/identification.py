@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.linalg import eigh
 
 from b2l_jax.findings import Finding, finding
 from b2l_jax.inference.block import Block
@@ -117,7 +116,7 @@ def separated(sampler: Simulator, at: Vector, rng: np.random.Generator) -> tuple
 def uninformed(information: Matrix, prior_cov: Matrix, posterior_cov: Matrix | None = None) -> Terms:
     """The terms of the directions in which the data say less than a wide prior does."""
     scale = np.clip(np.sqrt(np.diag(prior_cov)), DEFAULT_SD, WIDEST_YARDSTICK * DEFAULT_SD)
-    values, vectors = eigh(information * np.outer(scale, scale))
+    values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
     weak = values < 1
     if posterior_cov is not None:
         along = vectors / scale[:, None]

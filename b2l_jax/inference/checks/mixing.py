@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import eigh
 
 from b2l_jax.findings import Finding, finding
+from b2l_jax.runtime.numerics import relative_eigh
 from b2l_jax.sampling.dense.barriers import SETTLING_SWEEPS, choose_moves
 from b2l_jax.sampling.simulator import NUM_PROBES, Run, Simulator
 
@@ -43,9 +43,7 @@ def memory(records: Records) -> float:
         -1, gaps.shape[1]
     )
     floor = np.diag(LEAST_VARIANCE + RELATIVE_FLOOR * within.var(0))
-    return float(
-        eigh(gaps.T @ gaps / len(gaps), within.T @ within / len(within) + floor, eigvals_only=True)[-1]
-    )
+    return float(relative_eigh(gaps.T @ gaps / len(gaps), within.T @ within / len(within) + floor)[0][-1])
 
 
 def stranded(records: Records) -> float:

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.special import logsumexp
 
 from b2l_jax.data import Panel
 from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.inference.missing.rates import Rates
 from b2l_jax.model.components import view
 from b2l_jax.network import ANY, NEG, POS, SIGN_OF_STATE, state_of
+from b2l_jax.runtime.numerics import logsumexp
 from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.terms.formula import Formula
 from b2l_jax.terms.setting import Column, Nodes, Setting, Transition
@@ -50,7 +50,7 @@ def around(
     for length in [BURN_IN] + [SPACING] * (NUM_NETWORKS - 1):
         run = sampler.run(coef, rng, thin=length, previous=run)
         gains = sampler.gains(run, 0, tails, heads)
-        totals = np.logaddexp(totals, gains - logsumexp(gains, 2, simulated, keepdims=True))
+        totals = np.logaddexp(totals, gains - logsumexp(np.where(simulated, gains, -np.inf))[..., None])
     before, after = np.broadcast_arrays(SIGN_OF_STATE[:, None], SIGN_OF_STATE)
     return (observed - totals)[..., state_of(view(sampler.cut.name, before, after)[0])]
 
@@ -74,7 +74,8 @@ class Ahead(Formula):
         rows[tails, heads] = np.arange(len(tails))
         later = panel.codes[wave + 1, tails, heads, None, None]
         is_possible: Bool[np.ndarray, "gap 1 state"] = (later == UNKNOWN) | (later == SIGN_OF_STATE)
-        log_chances = logsumexp(evidence, 3, rates.following * is_possible)
+        with np.errstate(divide="ignore"):
+            log_chances = logsumexp(evidence + np.log(rates.following * is_possible))
         chances = np.exp(log_chances - log_chances.max(2, keepdims=True)) + np.finfo(np.float32).tiny
         rows = rows if panel.directed else np.minimum(rows, rows.T)
         return cls(np.pad(chances, ((0, 0), (0, 1), (0, 0)), constant_values=1), rows, rates.shares)

@@ -128,7 +128,7 @@ def _is_futile(block: Block, length: int, errors: list[float]) -> bool:
     """Whether the error has stopped falling, or the work that is left cannot make it usable."""
     # An error is itself uncertain, and one rare network can raise it. So this takes the better of the last
     # two, and gives up only where half the length needed is out of reach.
-    error = min(errors[-2:])
+    error = min(errors[-2:], default=np.inf)
     if len(errors) > 2 and error >= LEAST_GAIN * errors[-3]:
         return True
     needed = length * (error / USABLE_ERROR) ** 2
@@ -153,7 +153,8 @@ def _recorded(
             keep(current := read_with_error(replicas, before, burn_in, rng))
         if current.trusted and current.shortfall <= 0:
             return replicas, current
-        errors.append(current.error)
+        # Chains that have not mixed yet have no error, and may do so in a longer run. Split ones will not.
+        errors += [current.error] * bool(current.error < np.inf or current.is_split)
         is_stuck = not (current.settled or moves_left)
         if (
             is_stuck

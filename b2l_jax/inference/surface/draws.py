@@ -23,8 +23,8 @@ NUM_CHAINS, NUM_SAMPLES = 4, 1000
 NUM_WARMUP = 100
 # Independent proposals serve where at least this share of them is effective. So many points measure it.
 LEAST_EFFICIENCY, TRIAL_POINTS = 0.2, 1000
-# Their chain's autocorrelation time is near this over the square of that share.
-MEMORY = 0.75
+# With this many proposals to a step, over the square of that share, half of the draws or more are effective.
+STRIDE_FACTOR = 0.45
 # The usual aim of NUTS is 0.8. It gets only the awkward posteriors, whose steep edges need shorter steps.
 NUTS_ACCEPTANCE, FIRST_STEP_SIZE, MAX_TREE_DEPTH = 0.95, 0.5, 7
 # The variational fit starts at the importance sample's moments, and has little way to go.
@@ -53,7 +53,9 @@ def markov_chains(
     trial = weigh(posterior, weighted.moments, TRIAL_POINTS, rng)
     efficiency = trial.ess / TRIAL_POINTS
     sampler = (
-        partial(_independent, math.ceil(MEMORY / efficiency**2)) if efficiency >= LEAST_EFFICIENCY else _nuts
+        partial(_independent, math.ceil(STRIDE_FACTOR / efficiency**2))
+        if efficiency >= LEAST_EFFICIENCY
+        else _nuts
     )
     result = sampler(
         posterior, trial if efficiency >= LEAST_EFFICIENCY else weighted, rng, lengths, num_warmup

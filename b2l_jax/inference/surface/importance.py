@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from math import lgamma
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import gammaln, softmax
 
 from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.inference.surface.mbar import BLOCKS, HALVES, Pool, standard_error
+from b2l_jax.runtime.numerics import softmax
 from b2l_jax.sampling.loglik import Points
 
 # The proposal's degrees of freedom, beyond the dimension. Its tails are then heavier than those of any
@@ -57,7 +58,7 @@ def log_proposal(guess: Normal, points: Points) -> Float[np.ndarray, " point"]:
     """The log density of the t distribution around `guess` that `weigh` draws from."""
     size = len(guess.mean)
     freedom = EXTRA_FREEDOM + size
-    constant = gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * np.log(np.pi * freedom)
+    constant = lgamma((freedom + size) / 2) - lgamma(freedom / 2) - size / 2 * np.log(np.pi * freedom)
     distances = (guess.standardise(points) ** 2).sum(1)
     return constant - np.linalg.slogdet(guess.root)[1] - (freedom + size) / 2 * np.log1p(distances / freedom)
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from b2l_jax.inference.block import Block
+from b2l_jax.inference.block import FEW_TERMS, Block
 from b2l_jax.inference.checks.mixing import BURNT_IN, Records, memory, stranded
 from b2l_jax.inference.posterior import Posterior
 from b2l_jax.inference.surface.importance import Weighted
@@ -19,9 +19,9 @@ from b2l_jax.sampling.simulator import Run
 FIRST_RECORDS, MAX_RECORDS = 64, 512
 # Records are added in multiples of this, so that they can be halved and cut into stretches.
 LEAST_TOP_UP = 16
-# Replicas are spread this much wider than the posterior, to cover its tails. With more terms than these,
-# they barely overlap as it is.
-SPREAD, FEW_TERMS = 1.15, 8
+# Replicas are spread this much wider than the posterior, to cover its tails. With many terms, they
+# barely overlap as it is.
+SPREAD = 1.15
 # Replicas in the tails may run off to another phase, and so mark the posterior's edge. With more than this
 # share of them, the posterior leans on that edge, and where it lies is not known.
 MOST_STRANDED = 1 / 8

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import eigh
 
 from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.inference.surface.importance import Weighted
 from b2l_jax.inference.surface.parts import PoolOfParts
 from b2l_jax.inference.surface.replicas import FIRST_RECORDS, Replicas
+from b2l_jax.runtime.numerics import relative_eigh
 from b2l_jax.sampling.loglik import LogLikelihood, Points, relative_weights
 
 # Noise in a few weights cannot narrow a direction's variance below this share.
@@ -88,7 +88,7 @@ class Correction:
             at, part = posterior.prior.slices[name], posterior.parts[name]
             old, new = self.rough.cov[at, at], corrected.cov[at, at]
             # The map from the corrected shape back to the rough one that moves points least.
-            values, vectors = eigh(new, old)
+            values, vectors = relative_eigh(new, old)
             back = vectors / np.sqrt(np.maximum(values, LEAST_VARIANCE_RATIO)) @ vectors.T @ old
             part = part.centred(self.rough.mean[at])
             return part._replace(

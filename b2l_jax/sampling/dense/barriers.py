@@ -5,11 +5,11 @@ as both. Sweeps of single dyads then never take it across, and all chains agree 
 that does so makes a sweep and its compilation up to twice as dear, so it is used where it may be needed.
 """
 
+from math import lgamma
 from typing import TypeGuard
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.special import gammaln
 
 from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.simulator import Run, Simulator
@@ -61,7 +61,7 @@ def barriers(sampler: Sampler, run: Run, rng: np.random.Generator) -> Float[np.n
         switched = [np.where(mask, -own, own) for mask, own in zip(masks, networks, strict=True)]
         after, between = (log_weights(list(each)) for each in zip(*switched, strict=True))
         counts = np.stack([whole.sum((1, 2)) for whole, _ in masks]) / (1 if cut.directed else 2)
-        log_ways = gammaln(counts + 1) - 2 * gammaln(counts / 2 + 1)
+        log_ways = np.vectorize(lambda count: lgamma(count + 1) - 2 * lgamma(count / 2 + 1))(counts)
         heights.append((np.minimum(before, after) - between - log_ways)[after > before - REACH])
     return np.concatenate(heights)
 

@@ -27,6 +27,8 @@ from b2l_jax.sampling.simulator import WORK_PER_CALL, Coef, Dependence, Run, Sim
 UPDATE_OVERHEAD, SWEEP_OVERHEAD = 30, 1000
 # What counting one statistic in one cell costs, for a record.
 COUNTING_WORK = 2
+# Up to this work, counting the data once takes less time than optimising the code that does it.
+LEAST_OPTIMISED_WORK = 2 * 10**6
 # Log odds that no term can outweigh.
 IRRESISTIBLE = 1e30
 
@@ -85,7 +87,8 @@ class Sampler(Simulator):
 
     def _observe(self, coef: Float[np.ndarray, " term"]) -> list[tuple[np.ndarray, np.ndarray]]:
         decays = Decays.of(self.design.decay_values(coef[None]).T)
-        observe = compiled(sweep.observe, self.kernel)
+        is_small = self.work <= LEAST_OPTIMISED_WORK and not self.design.is_curved
+        observe = compiled(sweep.observe_small if is_small else sweep.observe, self.kernel)
         return [jax.device_get(observe(replace(network, tour=None), decays)) for network in self.networks]
 
     @cached_property
@@ -128,7 +131,8 @@ class Sampler(Simulator):
         chains, kept = self._start(coef, rng, previous, pull, dependence), []
         probed = None if probes is None else self._decays_at(probes)
         # A swap's rule takes the statistics as the same for both chains, which with two decays they are not.
-        for schedule, count in self._calls(num_records, thin, swap and not self.design.is_curved):
+        group = min(len(coef) // 2, self.width) if swap and not self.design.is_curved else 1
+        for schedule, count in self._calls(num_records, thin, group):
             progress.check_time()
             chains, records = self._call(schedule, chains, probed)
             kept.append(records[:, :count, : len(coef)])
@@ -189,7 +193,7 @@ class Sampler(Simulator):
 
         return [devices.put(tuple(map(widened, jax.device_get(network.words)))) for network in self.networks]
 
-    def _calls(self, num_records: int, thin: int, swap: bool) -> Iterator[tuple[sweep.Schedule, int]]:
+    def _calls(self, num_records: int, thin: int, swap_group: int) -> Iterator[tuple[sweep.Schedule, int]]:
         """A run, cut into calls of bounded length. With each comes the number of records that it ends."""
         moves, thin = thin > 0, max(thin, 1)
         longest, done = math.ceil(WORK_PER_CALL / max(map(self._work, self.cells))), 0
@@ -200,7 +204,7 @@ class Sampler(Simulator):
             else:
                 length = min(longest, thin - done % thin)
                 count = int((done + length) % thin == 0)
-            yield sweep.Schedule(*map(np.int32, (done, length, thin, sweep.SWAP_ROUNDS * swap, moves))), count
+            yield sweep.Schedule(*map(np.int32, (done, length, thin, swap_group, moves))), count
             done += length
 
     def _call(
@@ -223,7 +227,7 @@ class Sampler(Simulator):
         for own, signs, step, cells in zip(chains, networks, self.cut.transitions, self.cells, strict=True):
             words = words_of(self.cut, step, signs, cells, self.shape)
             own[0] = own[0]._replace(words=tuple(words[..., lanes]))
-        (schedule, _), *_ = self._calls(1, 0, False)
+        (schedule, _), *_ = self._calls(1, 0, 1)
         chains, records = self._call(schedule, chains, None)
         return self._run_of(coef, records[:, :1, : len(coef)], chains)
 

@@ -11,6 +11,7 @@ from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Float, Int, UInt
 
 from b2l_jax.network import MANTISSA_BITS, NONE, WORD_BITS, Decays, Network, Words
+from b2l_jax.runtime.compiler import compiled_hastily
 from b2l_jax.sampling.dense.swaps import num_swaps, swapped
 from b2l_jax.sampling.dense.tours import num_draws, toured
 from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, look, take, total, update, weighed
@@ -48,7 +49,7 @@ class Schedule(NamedTuple):
     first_sweep: Int[Array, ""]
     num_sweeps: Int[Array, ""]
     thin: Int[Array, ""]
-    swap_rounds: Int[Array, ""]
+    swap_group: Int[Array, ""]  # how many neighbouring chains trade coefficients; 1 for no swaps
     moves: Int[Array, ""]  # 0 where the networks are only measured
 
 
@@ -134,11 +135,11 @@ def advance(
 
 
 def _swap(
-    coef: Array, statistics: Array, uniform: Float[Array, "2 chain"]
+    coef: Array, statistics: Array, uniform: Float[Array, "2 chain"], group: Int[Array, ""]
 ) -> Float[Array, "statistic chain"]:
-    """Pair the chains at random, and let each pair trade coefficients by the Metropolis rule."""
+    """Pair each group's chains at random, and let each pair trade coefficients by the Metropolis rule."""
     chain = jnp.arange(coef.shape[1], dtype=jnp.int32)
-    other = ((uniform[0, 0] * len(chain)).astype(jnp.int32) - chain) % len(chain)
+    other = chain - chain % group + ((uniform[0, 0] * group).astype(jnp.int32) - chain) % group
     log_ratio = ((coef[:, other] - coef) * (statistics - statistics[:, other])).sum(0)
     accept = (jnp.log(uniform[1]) < log_ratio)[jnp.minimum(chain, other)]
     return jnp.where(accept, coef[:, other], coef)
@@ -174,8 +175,8 @@ def run(
         spare = uniform[num_free:].reshape(SWAP_ROUNDS, 2, -1)
         coef = lax.fori_loop(
             jnp.int32(0),
-            schedule.swap_rounds * is_sweep,
-            lambda at, coef: _swap(coef, record, spare[at]),
+            SWAP_ROUNDS * (is_sweep & (schedule.swap_group > 1)),
+            lambda at, coef: _swap(coef, record, spare[at], schedule.swap_group),
             chains.coef,
         )
         return (
@@ -235,3 +236,8 @@ def observe(
 ) -> tuple[Float[Array, "statistic lane"], Float[Array, "free state statistic"]]:
     """The observed statistics and their changes, from one program."""
     return totals(kernel, network, network.words, decays), changes(kernel, network, decays)
+
+
+@compiled_hastily
+def observe_small(kernel: Kernel, network: Network, decays: Decays) -> tuple[Array, Array]:
+    return observe(kernel, network, decays)
