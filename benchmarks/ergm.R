@@ -8,7 +8,9 @@ suppressMessages(library(if (is_temporal) "tergm" else "ergm", character.only = 
 as_network <- function(wave) {
   net <- network.initialize(nrow(nodes), directed = as.logical(args[3]))
   for (name in names(nodes)[-1]) net %v% name <- nodes[[name]]
-  add.edges(net, match(wave$source, nodes$id), match(wave$target, nodes$id))
+  net <- add.edges(net, match(wave$source, nodes$id), match(wave$target, nodes$id))
+  net %e% "na" <- is.na(wave$sign)
+  net
 }
 waves <- unname(lapply(split(ties, ties$wave), as_network))
 net <- if (is_temporal) waves else waves[[1]]

@@ -43,12 +43,7 @@ if __name__ == "__main__":
         json.loads((STATNET / "cases.json").read_text()),
         shutil.which(os.getenv("RSCRIPT", "Rscript")),
     )
-    # ergm.R would read a missing dyad as a tie.
-    slow = [
-        name
-        for name, case in cases.items()
-        if case["cpu_seconds"] > LEAST_SECONDS and "missing" not in case["data"]
-    ]
+    slow = [name for name, case in cases.items() if case["cpu_seconds"] > LEAST_SECONDS]
     for name in sys.argv[1:] or slow:
         seconds, notes = common.fresh(ours, cases[name])
         print(f"{name}: {seconds:.0f} s of CPU, {notes}", flush=True)

@@ -27,9 +27,9 @@ Draws = Float[np.ndarray, "chain draw term"]
 
 def _variances(draws: Draws) -> tuple[Float[np.ndarray, " term"], Float[np.ndarray, " term"]]:
     """Within the chains, and the estimate of the whole that adds their disagreement."""
-    within, length = draws.var(1, ddof=1).mean(0), draws.shape[1]
-    between = draws.mean(1).var(0, ddof=1) if len(draws) > 1 else 0.0
-    return within, within * (length - 1) / length + between
+    if len(draws) == 1:
+        return draws[0].var(0), draws[0].var(0)
+    return draws.var(1, ddof=1).mean(0), draws.var(1).mean(0) + draws.mean(1).var(0, ddof=1)
 
 
 def effective_size(draws: Draws) -> Float[np.ndarray, " term"]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -84,10 +84,18 @@ def work_of(cut: Cut, transition: Transition) -> int:
     return int(_steps_per_sweep(cut, transition) * (PROPOSAL_WORK + NEIGHBOUR_WORK * neighbours))
 
 
+class Room(NamedTuple):
+    """The padded sizes, beside that of the nodes. Walks with the same share a compilation."""
+
+    ties: int = 0
+    kinds: int = 0
+    asked: int = 0  # the dyads that are described at a time
+
+
 class SparseSampler(Simulator):
     """A component of ties, as lists. A chain's memory follows its ties; only a running one holds matrices."""
 
-    def __init__(self, cut: Cut) -> None:
+    def __init__(self, cut: Cut, least: Room | None = None) -> None:
         super().__init__(cut)
         statistics = self.kernel.statistics
         counters = list(dict.fromkeys(counter for statistic in statistics for counter in statistic.counters))
@@ -102,9 +110,9 @@ class SparseSampler(Simulator):
         self.free = [_codes(_once(transition.free[0], cut.directed)) for transition in cut.transitions]
         self.steps = [_steps_per_sweep(cut, transition) for transition in cut.transitions]
         self.works = [work_of(cut, transition) for transition in cut.transitions]
-        self.observed, self.sites = self._lay_out()
+        self.room, self.observed, self.sites = self._lay_out(least or Room())
         if given := cut.given:
-            self.given = walker = SparseSampler(given)
+            self.given = walker = SparseSampler(given, self.room)
             # A proposal falls on any dyad, so it takes as many to renew the missing ones as to renew all.
             for place in (place for place, free in enumerate(walker.free) if len(free)):
                 walker.steps[place], walker.works[place] = self.steps[place], self.works[place]
@@ -129,7 +137,7 @@ class SparseSampler(Simulator):
             table = np.r_[table, values[examples]]
         return (kinds if self.cut.directed else kinds + kinds.T).ravel(), table
 
-    def _lay_out(self) -> tuple[list[walk.Ties], list[walk.Site]]:
+    def _lay_out(self, least: Room) -> tuple[Room, list[walk.Ties], list[walk.Site]]:
         ties = [_once(transition.observed[0] != 0, self.cut.directed) for transition in self.cut.transitions]
         masks = [transition.free[0] for transition in self.cut.transitions]
         fixed = [_codes(own & ~free) for own, free in zip(ties, masks, strict=True)]
@@ -142,20 +150,21 @@ class SparseSampler(Simulator):
         )
         described = [self._kinds(place) for place in range(len(ties))]
         num_kinds = on_grid(max(len(table) for _, table in described))
+        num_asked = min(on_grid(max(map(len, self.free))), DYADS_AT_A_TIME)
+        room = Room(*map(max, least, (num_slots, num_kinds, num_asked)))
         sites = [
             walk.Site(
                 np.int32(len(transition.nodes)),
-                kinds.astype(np.min_scalar_type(num_kinds)),
-                padded(table, num_kinds, self.width),
+                kinds.astype(np.min_scalar_type(room.kinds)),
+                padded(table, room.kinds, self.width),
                 np.int32(len(own)),
             )
             for transition, (kinds, table), own in zip(self.cut.transitions, described, fixed, strict=True)
         ]
         listed = [np.r_[a, b] for a, b in zip(fixed, moving, strict=True)]
+        observed = [walk.Ties(padded(own, room.ties), np.int32(len(own))) for own in listed]
         with jax.enable_x64(True):
-            return [walk.Ties(padded(own, num_slots), np.int32(len(own))) for own in listed], jax.device_put(
-                sites
-            )
+            return room, observed, jax.device_put(sites)
 
     def _worth(self, counter: Star | Path) -> Float[np.ndarray, "count statistic"]:
         """What each count is worth to the statistics that rest on this counter."""
@@ -194,8 +203,9 @@ class SparseSampler(Simulator):
             return jax.device_get(program(self.tables, self.sites[place], *args))
 
     def _observe(self, place: int, codes: Int[np.ndarray, " dyad"]) -> tuple[np.ndarray, np.ndarray]:
-        length = min(on_grid(max(map(len, self.free))), DYADS_AT_A_TIME)
-        totals, changes = self._call(walk.observe, place, self.observed[place], padded(codes, length))
+        totals, changes = self._call(
+            walk.observe, place, self.observed[place], padded(codes, self.room.asked)
+        )
         return totals, changes[: len(codes)]
 
     @cached_property
@@ -310,7 +320,17 @@ class SparseSampler(Simulator):
                 progress.spend(count * sweeps * self.works[place])
             return ties, np.concatenate(kept)[:, : len(self.kernel.statistics)]
 
-        ends, records = zip(*on_cores(one, keys), strict=True)
+        # Chains that are pulled to one state all end alike, and a full network is slow to count.
+        firsts: dict[Any, tuple[int, int]] = {}
+        twins = [
+            firsts.setdefault((place, pull[chain]), (place, chain))
+            if pull is not None and pull[chain] >= 0
+            else (place, chain)
+            for place, chain in keys
+        ]
+        distinct = list(dict.fromkeys(twins))
+        done = dict(zip(distinct, on_cores(one, distinct), strict=True))
+        ends, records = zip(*map(done.__getitem__, twins), strict=True)
         self.sweeps_run += num_records * thin * len(coef)
         stacked = np.reshape(records, (len(self.free), len(coef), num_records, -1)).swapaxes(1, 2)
         return self._run_of(coef, stacked, dict(zip(keys, ends, strict=True)))
