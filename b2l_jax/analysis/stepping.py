@@ -119,7 +119,10 @@ class Stepper:
         name, wave = component.name, component.transitions[0].wave
         rng = generator(self.seed, name, f"{wave} {batch}")
         coef = self.coef[name].take(batch * batch_width() + np.arange(batch_width()), axis=0, mode="wrap")
-        sampler = sweeper_for(component, self.shapes.get(name) or self._complete_shape(component))
+        # Where many networks are drawn, a tight shape saves more than a compilation costs.
+        sampler = sweeper_for(
+            component, self.shapes.get(name) or (None if count > 1 else self._complete_shape(component))
+        )
         sweeps = self.sweeps.get((name, wave))
         if sweeps is None:
             sweeps, found = measure_sweeps(sampler, coef, rng)

@@ -6,8 +6,12 @@ from numpyro import distributions as dist
 
 import b2l_jax as b2l
 from b2l_jax.demo import EXAMPLE_MODEL
+from b2l_jax.inference.block import blocks_of
 from b2l_jax.inference.checks import identification
-from b2l_jax.inference.surface import build, reading
+from b2l_jax.inference.checks.degeneracy import degeneracy
+from b2l_jax.inference.checks.mixing import stranded
+from b2l_jax.inference.checks.reach import gaps
+from b2l_jax.inference.surface import build, reading, replicas
 from tests import exact
 from tests.inference import tiny
 from tests.inference.tiny import codes
@@ -192,3 +196,33 @@ def test_an_approximation_that_misses_says_so(method):
     assert "misses the means by up to" in only(fit.findings, "approximation_inaccurate").message
     truth, (mean, sd) = exact.cut(y, **layers)["interaction"].posterior(), fit.summary().iloc[0, :2]
     assert abs(mean - truth.mean) > 0.2 * truth.sd or abs(sd / truth.sd - 1) > 0.15
+
+
+def test_two_camps_that_outweigh_the_data_are_found():
+    """With a cost on unbalanced triangles, random signs and two camps both last. Balance gains half of the
+    34,220 triangles, and loses 1,770 log 2 nats of entropy, so the camps prevail from a cost of 0.072 on."""
+    upper = np.triu(np.random.default_rng(0).choice([-1.0, 1.0], (60, 60)), 1)
+    model = b2l.Model(sign="triangle_ppn + triangle_nnn", dynamics="static")
+    (block,) = blocks_of(model, b2l.Panel.from_arrays(upper + upper.T), None)
+    rng, heavy, light = np.random.default_rng(0), np.full((1, 2), -0.085), np.full((1, 2), -0.065)
+    assert "two camps" in only(degeneracy(block, heavy, rng), "degenerate").message
+    assert not degeneracy(block, light, rng)
+    # A repair must not rest on which is likelier, so its trial refuses both.
+    assert gaps(block, "sign", light, rng).max() > 1 > gaps(block, "sign", light / 4, rng).max()
+
+
+def test_chains_are_stranded_only_if_none_comes_back():
+    records = np.random.default_rng(0).standard_normal((2, 32, 16, 3))
+    assert stranded(records) == 0
+    records[1, 8:, :4, 2] += 30
+    assert stranded(records) == 0.25
+    records[1, :16, 5, 2] += 30
+    assert stranded(records) == 0
+
+
+def test_replicas_that_split_are_reported_and_not_handed_to_exchange(monkeypatch):
+    monkeypatch.setattr(replicas, "stranded", lambda records: 0.5)
+    monkeypatch.setattr(build, "USUAL_WORK", 0)
+    fit = warned("surface_inaccurate", b2l.fit, SIGNS, EXAMPLE, progress=False)
+    assert "none came back" in only(fit.findings, "surface_inaccurate").message
+    assert fit.methods.method.item() == "surface"

@@ -1,4 +1,4 @@
-"""Switching all of a node's signs at once keeps the distribution, and frees sweeps that are trapped."""
+"""Switching or regrowing all of a node's signs keeps the distribution, and frees sweeps that are trapped."""
 
 from dataclasses import replace
 from functools import partial
@@ -104,3 +104,22 @@ def test_short_tours_over_soft_cells_keep_the_distribution():
     negative = (sampler.networks_of(sampler.run(rows, rng, thin=3), 0) < 0).sum((1, 2)) // 2
     weights = np.array([1, 3, 3 * np.exp(0.8), 1]) * np.exp(-0.3 * np.arange(4))
     assert stats.chisquare(np.bincount(negative), len(rows) * weights / weights.sum()).pvalue > FALSE_ALARM
+
+
+def test_a_regrowth_frees_a_node_that_no_switch_can():
+    """Node 0 is likeliest as the enemy of all. It starts as the enemy of half, as its mirror image is."""
+    y = np.tile(1.0 - np.eye(14), (2, 1, 1))
+    y[0, 0] = y[0, :, 0] = 0
+    y[1, 0, 1:7] = y[1, 1:7, 0] = -1
+    sampler = sampler_of(y, sign={"formation": "edges + gwesf_neg(0)"})
+    rng, coef = np.random.default_rng(0), np.tile([-3.0, -20.0], (32, 1))
+    sampler.start_touring()
+    network = sampler.networks[0]
+    tour = partial(sweep.advance, sampler.kernel, sweep.Visits(0, 0, 0, network.tour.lengths), network)
+
+    def is_enemy_of_all(route):
+        run = sampler.run(coef, rng, thin=0)
+        chains = jax.jit(tour)(run.chains[0][0], tours.TURNS.index(route), 1)
+        return (sampler.networks_of(replace(run, chains=[[chains]]), 0)[:, 0, 1:] < 0).all(1).mean()
+
+    assert is_enemy_of_all(tours.SWITCHING) == 0 and is_enemy_of_all(tours.REGROWING) > 0.5

@@ -52,12 +52,15 @@ def camps_prevail(sampler: Sampler, run: Run, near: Chosen, camps: Chosen) -> bo
     """Whether, in some transition, chains from two camps stay apart from their twins and outweigh them.
 
     A phase's log weight is that of a typical network plus the entropy, as in a mean-field approximation.
-    Medians are used, as some chains from the data may have fallen into the camps.
+    Medians and the lesser spread are used, as some chains from the data may have fallen into the camps.
     """
     for place, ends in enumerate(run.differences[:, -1]):
-        centre = np.median(ends[near], 0)
-        unit = np.maximum(SD_IN_DEVIATIONS * np.median(abs(ends[near] - centre), 0), LEAST_SD)
-        if (abs(np.median(ends[camps], 0) - centre) > PHASE_GAP * unit).any():
+        centres = [np.median(ends[group], 0) for group in (near, camps)]
+        spreads = [
+            np.median(abs(ends[group] - at), 0) for group, at in zip((near, camps), centres, strict=True)
+        ]
+        unit = np.maximum(SD_IN_DEVIATIONS * np.min(spreads, 0), LEAST_SD)
+        if (np.ptp(centres, axis=0) > PHASE_GAP * unit).any():
             entropies = _entropies(sampler, run, place)
             weights = (ends * run.coef).sum(1) + run.offsets[place, -1] + entropies
             margin = LEAST_NATS + ENTROPY_SHARE * np.median(entropies[near])
