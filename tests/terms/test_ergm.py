@@ -53,6 +53,16 @@ def test_statistics_equal_those_of_r(kind):
     assert not wrong
 
 
+@pytest.mark.parametrize("kind", STORED["others"])
+def test_terms_of_other_packages_equal_their_counts_in_r(kind):
+    y, teams = np.array(STORED["signed"][kind]), np.array(STORED["teams"])
+    panel = b2l.Panel.from_arrays(y, node_attrs={"team": teams})
+    for term, wanted in STORED["others"][kind].items():
+        model = b2l.Model(**{"sign" if term[0] == "C" else "interaction": term}, dynamics="markov")
+        (own,) = cut(model, panel).values()
+        assert Counter(own).statistics().item() == wanted, term
+
+
 def test_the_values_are_of_the_listed_formulas():
     lines = (Path(__file__).parent / "ergm/formulas.txt").read_text().splitlines()
     listed = {line for line in lines if line and line[0] not in "#["}

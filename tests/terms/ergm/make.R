@@ -55,11 +55,44 @@ for (line in grep("^(#|$)", readLines("formulas.txt"), value = TRUE, invert = TR
     values[[kind]][line] <- vector(signif(unname(found), 10))
   }
 }
+
+# Terms of btergm and ergm.sign, by what ergm and tergm count on the layers of a signed panel.
+signed <- lapply(c(undirected = FALSE, directed = TRUE), function(directed) {
+  replicate(2, draw(directed, 0.45) * (1 - 2 * draw(directed, 0.5)), simplify = FALSE)
+})
+teams <- replicate(2, sample(c("x", "y", "z"), n, replace = TRUE), simplify = FALSE)
+others <- Map(function(y, kind) {
+  count <- function(ties, formula) {
+    nw <- if (is.list(ties)) NetSeries(lapply(ties, as_network, kind)) else as_network(1 * ties, kind)
+    if (!is.list(ties)) nw %v% "team" <- teams[[1]]
+    unname(summary(as.formula(paste("nw ~", formula), env = list2env(list(nw = nw), parent = parent.frame()))))
+  }
+  tied <- lapply(y, abs)
+  friends <- y[[2]] > 0
+  enemies <- y[[2]] < 0
+  has_friend <- 1 * (friends %*% friends > 0)
+  has_enemy <- 1 * (enemies %*% enemies > 0)
+  c(
+    "memory('stability')" = n * (n - 1) / (1 + (kind == "undirected")) - count(tied, "Change(~edges)"),
+    "memory('autoregression')" = count(tied, "Persist(~edges)"),
+    "memory('innovation')" = count(tied, "Form(~edges)") - count(tied[[1]], "edges"),
+    "memory('loss')" = count(tied[[1]], "edges") - count(tied, "Persist(~edges)"),
+    "delnodematch('team')" = count(tied[[2]], "nodematch('team')"),
+    "CF(base='+')" = count(friends, "transitiveties"),
+    "CF(base='-')" = count(enemies, "edgecov(has_friend)"),
+    "CE(base='+')" = count(friends, "edgecov(has_enemy)"),
+    "CE(base='-')" = count(enemies, "transitiveties")
+  )
+}, signed, names(signed))
+
 writeLines(object(list(
   versions = object(sapply(c("ergm", "tergm"), function(name) quoted(format(packageVersion(name))))),
   first = first,
   nodes = object(sapply(nodes, vector)),
   distance = rows(distance),
   waves = object(sapply(waves, function(own) paste0("[", paste(sapply(own, rows), collapse = ", "), "]"))),
-  values = object(sapply(values, object))
+  values = object(sapply(values, object)),
+  signed = object(sapply(signed, function(own) paste0("[", paste(sapply(own, rows), collapse = ", "), "]"))),
+  teams = paste0("[", paste(sapply(teams, vector), collapse = ", "), "]"),
+  others = object(sapply(others, object))
 )), "values.json")
