@@ -71,6 +71,7 @@ class Simulator(ABC):
         *,
         previous: Run | None = None,
         swap: bool = False,
+        overrelax: bool = False,
         pull: Int[np.ndarray, " chain"] | None = None,
         dependence: Dependence = 1.0,
         probes: Float[np.ndarray, " probe"] | None = None,
@@ -85,6 +86,8 @@ class Simulator(ABC):
             previous: The run whose networks to start from, in place of the data.
             swap: Lets chains trade coefficients, within each half of them and within a batch. A record
                 then belongs to that group and not to one row.
+            overrelax: Lets sweeps favour a change of state, which makes long runs mix faster. One such sweep
+                does not renew even independent dyads.
             pull: For each chain, the place of a state that all its free dyads must take, or a negative one.
             dependence: Multiplies what `Run.offsets` holds, in the model that is simulated.
             probes: Values for the estimated decays, at which the statistics are recorded too.

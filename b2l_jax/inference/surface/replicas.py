@@ -59,7 +59,14 @@ class Replicas:
             curve, previous = self.curves.get(name), self.runs.get(name)
             probes = PROBED_DECAYS if curve else None
             run = sampler.run_both(
-                self.points[name], self.rng, num_records, thin, previous=previous, swap=swap, probes=probes
+                self.points[name],
+                self.rng,
+                num_records,
+                thin,
+                previous=previous,
+                swap=swap,
+                overrelax=True,
+                probes=probes,
             )
             self.runs[name] = run
             records[name] = (

@@ -29,6 +29,8 @@ UPDATE_OVERHEAD, SWEEP_OVERHEAD = 30, 1000
 COUNTING_WORK = 2
 # Up to this work, counting the data once takes less time than optimising the code that does it.
 LEAST_OPTIMISED_WORK = 2 * 10**6
+# At 1 an even dyad would flip in every sweep, and never forget its start. This keeps most of the gain.
+BOLDNESS = 0.8
 # Log odds that no term can outweigh.
 IRRESISTIBLE = 1e30
 
@@ -124,6 +126,7 @@ class Sampler(Simulator):
         *,
         previous: Run | None = None,
         swap: bool = False,
+        overrelax: bool = False,
         pull: Int[np.ndarray, " chain"] | None = None,
         dependence: Dependence = 1.0,
         probes: Float[np.ndarray, " probe"] | None = None,
@@ -132,7 +135,7 @@ class Sampler(Simulator):
         probed = None if probes is None else self._decays_at(probes)
         # A swap's rule takes the statistics as the same for both chains, which with two decays they are not.
         group = min(len(coef) // 2, self.width) if swap and not self.design.is_curved else 1
-        for schedule, count in self._calls(num_records, thin, group):
+        for schedule, count in self._calls(num_records, thin, group, BOLDNESS * overrelax):
             progress.check_time()
             chains, records = self._call(schedule, chains, probed)
             kept.append(records[:, :count, : len(coef)])
@@ -193,7 +196,9 @@ class Sampler(Simulator):
 
         return [devices.put(tuple(map(widened, jax.device_get(network.words)))) for network in self.networks]
 
-    def _calls(self, num_records: int, thin: int, swap_group: int) -> Iterator[tuple[sweep.Schedule, int]]:
+    def _calls(
+        self, num_records: int, thin: int, swap_group: int = 1, boldness: float = 0.0
+    ) -> Iterator[tuple[sweep.Schedule, int]]:
         """A run, cut into calls of bounded length. With each comes the number of records that it ends."""
         moves, thin = thin > 0, max(thin, 1)
         longest, done = math.ceil(WORK_PER_CALL / max(map(self._work, self.cells))), 0
@@ -204,7 +209,10 @@ class Sampler(Simulator):
             else:
                 length = min(longest, thin - done % thin)
                 count = int((done + length) % thin == 0)
-            yield sweep.Schedule(*map(np.int32, (done, length, thin, swap_group, moves))), count
+            first, num_sweeps, every, group, moving = np.array(
+                [done, length, thin, swap_group, moves], np.int32
+            )
+            yield sweep.Schedule(first, num_sweeps, every, group, moving, np.float32(boldness)), count
             done += length
 
     def _call(
@@ -227,7 +235,7 @@ class Sampler(Simulator):
         for own, signs, step, cells in zip(chains, networks, self.cut.transitions, self.cells, strict=True):
             words = words_of(self.cut, step, signs, cells, self.shape)
             own[0] = own[0]._replace(words=tuple(words[..., lanes]))
-        (schedule, _), *_ = self._calls(1, 0, 1)
+        (schedule, _), *_ = self._calls(1, 0)
         chains, records = self._call(schedule, chains, None)
         return self._run_of(coef, records[:, :1, : len(coef)], chains)
 

@@ -51,6 +51,7 @@ class Schedule(NamedTuple):
     thin: Int[Array, ""]
     swap_group: Int[Array, ""]  # how many neighbouring chains trade coefficients; 1 for no swaps
     moves: Int[Array, ""]  # 0 where the networks are only measured
+    boldness: Float[Array, ""]  # see `update._overrelaxed`
 
 
 def uniforms(seed: UInt[Array, "2 chain"], number: Int[Array, ""], count: int) -> Float[Array, "count chain"]:
@@ -72,13 +73,14 @@ def _sweep(
     number: Int[Array, ""],
     uniform: Float[Array, "free chain"],
     differences: Float[Array, "statistic chain"] | None,
+    boldness: Float[Array, ""] | None = None,
 ) -> Chains:
     """Update every free dyad once, in order. A taper needs the `differences` that `measure` gives now."""
 
     def visit(narrow: bool, cell: Array, carry: tuple[Words, Excess]) -> tuple[Words, Excess]:
         words, excess = carry
         return update(
-            kernel, network, chains._replace(words=words), excess, cell, take(uniform, cell), narrow
+            kernel, network, chains._replace(words=words), excess, cell, take(uniform, cell), narrow, boldness
         )
 
     narrow_end, wide_start, wide_end, tour_ends = map(jnp.uint32, visits)
@@ -167,7 +169,7 @@ def run(
         is_sweep = number >= 0
         own, count = Visits(*(end * is_sweep for end in visits)), schedule.first_sweep + number
         uniform = uniforms(chains.seed, count, num_free + 2 * SWAP_ROUNDS)
-        chains = _sweep(kernel, own, network, chains, count, uniform, record)
+        chains = _sweep(kernel, own, network, chains, count, uniform, record, schedule.boldness)
         whole = record = measure(kernel, network, chains.words, chains.decays)
         if probes is not None:
             probed = jax.vmap(partial(measure, kernel, network, chains.words))(probes)

@@ -158,6 +158,19 @@ def draw(kernel: Kernel, log_odds: Sequence[Array], uniform: Float[Array, " chai
     return jnp.where(level < one, others[0], jnp.where(level < one + two, others[1], first))
 
 
+def _overrelaxed(
+    kernel: Kernel, log_odds: Array, old: Array, uniform: Float[Array, " chain"], boldness: Float[Array, ""]
+) -> UInt[Array, " chain"]:
+    """The new one of two states. A `boldness` of 0 is Gibbs's rule, and 1 is that of Metropolis.
+
+    Both keep the distribution, but the second changes a dyad more often, and so mixes faster (Peskun 1973).
+    """
+    first, second = kernel.states
+    chance = jax.nn.sigmoid(log_odds)
+    evenness = jnp.minimum(chance, 1 - chance) / jnp.maximum(chance, 1 - chance)
+    return jnp.where(uniform < chance + boldness * evenness * (chance - (old == second)), second, first)
+
+
 def _changes(kernel: Kernel, near: Neighbourhood, num_chains: int) -> list[Float[Array, "statistic chain"]]:
     """Each statistic with the dyad in each state after the first, less that with it in the first."""
 
@@ -234,14 +247,18 @@ def update(
     cell: Array,
     uniform: Float[Array, " chain"],
     narrow: bool,
+    boldness: Float[Array, ""] | None,
 ) -> tuple[Words, Excess]:
     """Draw one dyad anew in every chain for which it is free. A taper's `excess` is kept up to date."""
     near, index = look(network, chains.words, cell, chains.decays, narrow)
     old, (log_odds, excess_at) = near.state("ij"), weighed(kernel, near, chains, excess)
     own = take(network.free, cell) & ((cell < jnp.uint32(network.num_narrow)) == narrow)
     pulled = [odds + chains.pull[place] - chains.pull[0] for place, odds in enumerate(log_odds, 1)]
-    drawn = draw(kernel, pulled, uniform).astype(old.dtype)
-    new = lax.optimization_barrier(jnp.where(own, drawn, old))
+    if boldness is None or len(pulled) > 1:
+        drawn = draw(kernel, pulled, uniform)
+    else:
+        drawn = _overrelaxed(kernel, pulled[0], old, uniform, boldness)
+    new = lax.optimization_barrier(jnp.where(own, drawn.astype(old.dtype), old))
     return write(near, index, new), excess_at(new)
 
 
