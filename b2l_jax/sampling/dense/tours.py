@@ -12,6 +12,8 @@ change, and the few that do may need a hundred sweeps to settle among themselves
 """
 
 from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +21,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
-from b2l_jax.network import ANY, NONE, POS, Network, Tour, Words
+from b2l_jax.network import ANY, NONE, POS, Neighbourhood, Network, Tour, Words
 from b2l_jax.runtime.sizes import padded
 from b2l_jax.sampling.dense.layout import Cells, Shape
 from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, draw, look, of_state, take, weighed, write
@@ -101,6 +103,68 @@ def num_draws(network: Network) -> int:
     return 1 + len(network.real) - network.num_cells + 2 * len(network.free)
 
 
+class Progress(NamedTuple):
+    """How far a move has come."""
+
+    excess: Excess
+    first_excess: Excess  # as it was before the move
+    log_ratio: Float[Array, " chain"]
+    refuses: Bool[Array, " chain"]
+
+
+class Visit(NamedTuple):
+    """One step's cell."""
+
+    near: Neighbourhood
+    action: UInt[Array, ""]
+    is_free: Bool[Array, " chain"]
+    before: UInt[Array, " chain"]  # its state before the move
+    uniform: Float[Array, " chain"]
+
+    @property
+    def state(self) -> UInt[Array, " chain"]:
+        return self.near.state("ij")
+
+    def if_free(self, new: Array) -> UInt[Array, " chain"]:
+        return jnp.where(self.is_free, new.astype(self.state.dtype), self.state)
+
+
+Stepped = tuple[UInt[Array, " chain"], Progress]
+
+
+def _mirrored(kernel: Kernel, chains: Chains, visit: Visit, so_far: Progress) -> Stepped:
+    log_odds, excess_at = weighed(kernel, visit.near, chains, so_far.excess)
+    old = visit.state
+    new = visit.if_free(jnp.where(old == NONE, old, old ^ ANY))
+    gain = of_state(kernel, log_odds, new) - of_state(kernel, log_odds, old)
+    return new, so_far._replace(excess=excess_at(new), log_ratio=so_far.log_ratio + gain)
+
+
+def _regrown(kernel: Kernel, chains: Chains, visit: Visit, so_far: Progress) -> Stepped:
+    """The move's ratio is that of two products of normalising sums: the new cells' over the old ones'."""
+    # A cleared dyad is empty, even where the model's own dyads never are.
+    log_odds, excess_at = weighed(kernel.with_every_state, visit.near, chains, so_far.excess)
+    log_total = jnp.logaddexp(*log_odds)
+    if NONE in kernel.states:
+        log_total = jnp.logaddexp(log_total, 0.0)
+    else:
+        first, second = (log_odds[state - POS] for state in kernel.states)
+        log_odds = [second - first]
+    grows = visit.action == GROW
+    new = visit.if_free(jnp.where(grows, draw(kernel, log_odds, visit.uniform), NONE))
+    gain = jnp.where(visit.is_free, jnp.where(grows, log_total, -log_total), 0.0)
+    return new, so_far._replace(excess=excess_at(new), log_ratio=so_far.log_ratio + gain)
+
+
+def _restored(visit: Visit, so_far: Progress) -> Stepped:
+    """By Barker's rule. It needs no odds, which makes it the cheapest visit."""
+    refuses = visit.uniform >= jax.nn.sigmoid(so_far.log_ratio)
+    refuses = jnp.where(visit.action == DECIDE, refuses, so_far.refuses)
+    excess = jax.tree.map(partial(jnp.where, refuses), so_far.first_excess, so_far.excess)
+    new = visit.if_free(jnp.where(refuses, visit.before, visit.state))
+    return new, Progress(excess, excess, jnp.zeros_like(so_far.log_ratio), refuses)
+
+
 def toured(
     kernel: Kernel,
     network: Network,
@@ -111,43 +175,24 @@ def toured(
     uniform: Float[Array, "draw chain"],
     most_steps: UInt[Array, " route"],
 ) -> tuple[Words, Excess]:
-    """Offer each move of this sweep's route, by Barker's rule."""
+    """Offer each move of this sweep's route."""
     route = jnp.array(TURNS, jnp.int32)[number % len(TURNS)]
     start, length = jnp.uint32(tour.starts[route]), jnp.uint32(tour.lengths[route])
-    # A cleared dyad is empty, even where the model's own dyads never are.
-    with_empty = kernel.with_every_state
-    Carry = tuple[Words, Excess, UInt[Array, "free chain"], Bool[Array, " chain"], Float[Array, " chain"]]
 
-    def step(at: Array, carry: Carry) -> Carry:
-        words, excess, before, refuses, log_ratio = carry
+    def step(at: Array, carry: tuple[Words, Array, Progress]) -> tuple[Words, Array, Progress]:
+        words, saved, so_far = carry
         cell, action, place = (take(column, start + at) for column in tour[:3])
         near, index = look(network, words, cell, chains.decays)
-        log_odds, excess_at = weighed(with_empty, near, chains, excess)
-        old, is_free, chance = (
-            near.state("ij"),
-            take(network.free, cell) & (at < length),
-            take(uniform, place),
-        )
+        before = jnp.where(action <= CLEAR, near.state("ij"), take(saved, cell))
+        visit = Visit(near, action, take(network.free, cell) & (at < length), before, take(uniform, place))
+        ways = [partial(way, kernel, chains, visit) for way in (_mirrored, _regrown)] + [
+            partial(_restored, visit)
+        ]
+        new, so_far = lax.switch(jnp.int32(action >= CLEAR) + jnp.int32(action >= DECIDE), ways, so_far)
+        saved = lax.dynamic_update_index_in_dim(saved, before, cell, 0, allow_negative_indices=False)
+        return write(near, index, lax.optimization_barrier(new)), saved, so_far
 
-        if NONE in kernel.states:
-            own_odds, log_total = log_odds, jnp.logaddexp(jnp.logaddexp(*log_odds), 0.0)
-        else:
-            first, second = (log_odds[state - POS] for state in kernel.states)
-            own_odds, log_total = [second - first], jnp.logaddexp(first, second)
-        refuses = jnp.where(action == DECIDE, chance >= jax.nn.sigmoid(log_ratio), refuses)
-        saved = jnp.where(action <= CLEAR, old, take(before, cell))
-        mirrored, grown = jnp.where(old == NONE, old, old ^ ANY), draw(kernel, own_odds, chance)
-        offered = jnp.select([action == MIRROR, action == CLEAR], [mirrored, NONE], grown).astype(old.dtype)
-        new = jnp.where(action < DECIDE, offered, jnp.where(refuses, saved, old))
-        new = lax.optimization_barrier(jnp.where(is_free, new, old))
-
-        # A regrowth's ratio is that of the two products of normalising sums, the Rosenbluth weights.
-        switch_gain = of_state(with_empty, log_odds, new) - of_state(with_empty, log_odds, old)
-        gain = jnp.select([action == MIRROR, action == CLEAR], [switch_gain, -log_total], log_total)
-        log_ratio = jnp.where(action < DECIDE, log_ratio + jnp.where(is_free, gain, 0.0), 0.0)
-        before = lax.dynamic_update_index_in_dim(before, saved, cell, 0, allow_negative_indices=False)
-        return write(near, index, new), excess_at(new), before, refuses, log_ratio
-
-    states = jnp.zeros_like(chains.words[0][: len(network.free)])
-    carry = chains.words, excess, states, jnp.zeros_like(uniform[0], bool), jnp.zeros_like(uniform[0])
-    return lax.fori_loop(jnp.uint32(0), most_steps[route], step, carry)[:2]
+    begun = Progress(excess, excess, jnp.zeros_like(uniform[0]), jnp.zeros_like(uniform[0], bool))
+    carry = chains.words, jnp.zeros_like(chains.words[0][: len(network.free)]), begun
+    words, _, ended = lax.fori_loop(jnp.uint32(0), most_steps[route], step, carry)
+    return words, ended.excess
