@@ -60,7 +60,7 @@ def fit(
         thin: Keep one step in so many.
         checkpoint: A file in which exchange keeps its state, under `"auto"` too. Repeat the call to
             resume from it.
-        taper: Fit a tapered model, which cannot be degenerate: its `r`, such as 2, or a dict of them by
+        taper: Fit a tapered model, which resists degeneracy: its `r`, such as 2, or a dict of them by
             component. `"auto"` tapers only the components that fail a check, each as little as passes.
         missing: `"integrate"` sums over missing dyads, exactly where it can and else by five imputations,
             each a further fit. `"fill"` holds each at its latest earlier value, or else 0.
