@@ -22,6 +22,7 @@ FLAGS = (
 
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):
+    plt.close("all")  # those of the manual's examples, if they ran in this process
     attrs = {"kind": [MARKUP, FORMULA, "東京"] * 5}
     panel = b2l.Panel.from_arrays(exact.random_panel(2, 15), waves=["first", MARKUP], node_attrs=attrs)
     model = b2l.Model(sign="edges + nodematch('kind', diff=True)", dynamics="static")
