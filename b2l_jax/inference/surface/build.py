@@ -47,6 +47,8 @@ CLOSE_GAP = 0.7
 RECORDING_FACTOR = 6
 # Scouts go in at most so many batches, and are drawn from an importance sample of so many points.
 MAX_SCOUTINGS, SCOUTED_POINTS = 12, 8000
+# Fewer scouts than these can miss a tail, and then find both the correction and its error small.
+LEAST_SCOUTS = 128
 # For the time left: the sweeps of each replica that a first guess and rough surfaces usually take, and
 # those of the shortest refinement.
 USUAL_START, USUAL_REFINEMENT = 48, 96
@@ -187,7 +189,7 @@ def _corrected(replicas: Replicas, rough: SimulatedPosterior, rng: np.random.Gen
         errors = map(np.hypot, (noise.mean_error, noise.sd_error), correction.errors)
         error = Accuracy(next(errors), next(errors), noise.unsupported)
         if (
-            error.within(SCOUTED_ERROR)
+            (error.within(SCOUTED_ERROR) and len(scouts.points) >= LEAST_SCOUTS)
             or len(batches) >= MAX_SCOUTINGS
             or not _affordable(block, 2 * rough.burn_in)
         ):
