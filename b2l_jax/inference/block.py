@@ -39,6 +39,7 @@ class Block:
 
     prior: Prior
     samplers: dict[str, Simulator]
+    integrates: bool = False  # whether the panel's missing dyads are summed over, and not just filled
 
     @property
     def name(self) -> str:
@@ -136,7 +137,7 @@ def blocks_of(
         for name, own in components.items()
         if name in needed
     }
-    return [Block(prior, {name: samplers[name] for name in prior.slices}) for prior in priors]
+    return [Block(prior, {name: samplers[name] for name in prior.slices}, integrate) for prior in priors]
 
 
 def with_terms(blocks: Sequence[Block]) -> list[Block]:

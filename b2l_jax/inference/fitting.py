@@ -85,7 +85,7 @@ def fit(
     integrate = integrates(model, panel, missing)
     with devices.using(device), watching(progress, max_seconds):
         blocks = blocks_of(model, panel, prior, integrate=integrate)
-        result = fit_blocks(model, panel, prior, blocks, options, checkpoint, integrate)
+        result = fit_blocks(model, panel, prior, blocks, options, checkpoint)
         if is_auto:
             shape = result.groups["posterior"].sizes
             same_shape = replace(options, num_chains=shape["chain"], num_samples=shape["draw"])

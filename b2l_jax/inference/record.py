@@ -39,9 +39,9 @@ def fit_blocks(
     blocks: Sequence[Block],
     options: Options,
     checkpoint: Any = None,
-    integrate: bool = False,
 ) -> Fit:
-    """`fit` for blocks that are laid out already, with the same `integrate`. It raises no warnings."""
+    """`fit` for blocks that are laid out already. It raises no warnings."""
+    integrate = any(block.integrates for block in blocks)
     idle, active = [block for block in blocks if not block.prior.size], with_terms(blocks)
     if options.method not in CURVED_METHODS:
         refuse_curved(active, f"method={options.method!r}")

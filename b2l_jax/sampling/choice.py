@@ -27,7 +27,7 @@ def _num_dyads(cut: Cut) -> int:
     return int(possible) // (1 if cut.directed else 2)
 
 
-def _sweep_work(cut: Cut) -> float:
+def sweep_work(cut: Cut) -> float:
     """About what `Sampler.work` would be, without laying the networks out."""
     has_paths = any(
         isinstance(each, Path) for statistic in cut.design.statistics for each in statistic.counters
@@ -64,7 +64,7 @@ def simulator_for(cut: Cut, shape: Shape | None = None) -> Simulator:
     """The walk over ties where it is much quicker than sweeps, or where they take too much memory."""
     if not devices.is_accelerator() and supports(cut) and not _needs_swaps(cut):
         walk = sum(work_of(cut, transition) for transition in cut.transitions)
-        is_quicker = not cut.design.is_dyad_independent and _sweep_work(cut) > max(
+        is_quicker = not cut.design.is_dyad_independent and sweep_work(cut) > max(
             ADVANTAGE * walk, LEAST_WORK
         )
         if is_quicker or _num_dyads(cut) > MANY_DYADS:

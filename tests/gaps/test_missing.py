@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import b2l_jax as b2l
+from b2l_jax.inference.missing import ahead
 from b2l_jax.inference.missing.completion import Completer
 from b2l_jax.inference.surface import replicas
 from b2l_jax.model.gaps import needing_imputation
@@ -210,3 +211,11 @@ def test_a_gap_is_drawn_by_the_ties_that_form_around_it():
         ties = drawn[:, is_plain & (y[1, :, 0] == formed)]
         wanted = chances[1] / chances.sum()
         assert ties.size and abs(ties.mean() - wanted) < Z * np.sqrt(wanted * (1 - wanted) / ties.size)
+
+
+def test_a_component_too_large_for_that_is_named(monkeypatch):
+    monkeypatch.setattr(ahead, "MOST_WORK", 0)
+    completer = Completer(b2l.Model(interaction=LAYERS["interaction"]), PANEL)
+    with pytest.warns(b2l.B2LWarning, match="interaction_formation is too large"):
+        waves = completer.batch({"interaction_formation": np.zeros((32, 2))}, np.random.default_rng(0))
+    assert np.isin(waves, (-1, 0, 1)).all()

@@ -5,6 +5,7 @@ gap that would return a tie, or close a triangle, that forms next was likelier a
 part, imputation would weaken every dependent term, as imputing a predictor without its outcome does.
 """
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,10 +13,12 @@ from jaxtyping import Bool, Float, Int
 
 from b2l_jax.data import Panel
 from b2l_jax.data.codes import UNKNOWN
+from b2l_jax.errors import B2LWarning
 from b2l_jax.inference.missing.rates import Rates
-from b2l_jax.model.components import view
+from b2l_jax.model.components import Cut, view
 from b2l_jax.network import ANY, NEG, POS, SIGN_OF_STATE, state_of
 from b2l_jax.runtime.numerics import logsumexp
+from b2l_jax.sampling.choice import sweep_work
 from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.terms.formula import Formula
 from b2l_jax.terms.setting import Column, Nodes, Setting, Transition
@@ -23,9 +26,26 @@ from b2l_jax.terms.setting import Column, Nodes, Setting, Transition
 # The simulated next waves to which the real one is compared: the sweeps before the first, their number, and
 # the sweeps between them. So many keep the noise of a log odds near 0.3 at a coefficient of 2.
 BURN_IN, NUM_NETWORKS, SPACING = 8, 24, 2
+# At this work of one sweep, a batch of those simulations takes about a minute of one core.
+MOST_WORK = 5 * 10**7
 
 # For each gap, by its missing state and its next one.
 Evidence = Float[np.ndarray, "lane gap state state"]
+
+
+def is_affordable(component: Cut) -> bool:
+    """Whether `around` can simulate this component. If not, it warns of what that means."""
+    transition = component.transitions[0]
+    one_lane = replace(transition, observed=transition.observed[:1], free=transition.free[:1])
+    if sweep_work(replace(component, transitions=(one_lane,))) <= MOST_WORK:
+        return True
+    warnings.warn(
+        f"{component.name} is too large to be simulated for each imputation. Missing dyads of earlier waves "
+        "are drawn without regard to the ties that form around them, which weakens its dependent terms.",
+        B2LWarning,
+        stacklevel=2,
+    )
+    return False
 
 
 def around(

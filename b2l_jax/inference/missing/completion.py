@@ -15,7 +15,7 @@ from b2l_jax.data import Panel
 from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.findings import Finding
 from b2l_jax.inference.checks.mixing import measure_sweeps
-from b2l_jax.inference.missing.ahead import Ahead, Evidence, around
+from b2l_jax.inference.missing.ahead import Ahead, Evidence, around, is_affordable
 from b2l_jax.inference.missing.levels import LevelChain
 from b2l_jax.inference.missing.rates import Rates
 from b2l_jax.model.components import Cut, Signs, designs, lags, movable, under_constraints, view
@@ -115,15 +115,15 @@ class Completer:
     ) -> Evidence:
         evidence = np.zeros((len(whole.observed), len(tails), 3, 3))
         is_covered = np.isin(tails, whole.nodes) & np.isin(heads, whole.nodes)
-        if is_covered.any():
+        network, free = view(name, whole.past[0], whole.observed)
+        own = replace(whole, observed=network, free=free & whole.free)
+        component = Cut(name, self.designs[name], (own,), self.panel.directed)
+        if is_covered.any() and is_affordable(component):
             ends = [np.searchsorted(whole.nodes, own[is_covered]) for own in (tails, heads)]
-            network, free = view(name, whole.past[0], whole.observed)
-            own = replace(whole, observed=network, free=free & whole.free)
             watched = np.zeros(free.shape[1:], bool)
             watched[*ends] = True
-            key, component = (name, whole.wave), Cut(name, self.designs[name], (own,), self.panel.directed)
-            sampler = Sampler(component, self.shapes.get(key), watched)
-            self.shapes[key] = sampler.shape
+            sampler = Sampler(component, self.shapes.get((name, whole.wave)), watched)
+            self.shapes[name, whole.wave] = sampler.shape
             evidence[:, is_covered] = around(sampler, coef[name], ends[0], ends[1], rng)
         return evidence
 

@@ -92,7 +92,7 @@ def _confirmed(
     for seed in (options.seed, int(generator(options.seed, "confirmation").integers(2**31))):
         blocks = blocks_of(candidate.model, panel, candidate.prior, only=names, integrate=integrate)
         own = replace(options, seed=seed)
-        fits.append(fit_blocks(candidate.model, panel, candidate.prior, blocks, own, None, integrate))
+        fits.append(fit_blocks(candidate.model, panel, candidate.prior, blocks, own))
         watch.check_time()
         if _failures(fits[-1], names):
             return None
