@@ -31,6 +31,8 @@ from b2l_jax.sampling.simulator import NUM_PROBES
 # The work that a block may do: about two minutes of one core, or for a large network the sweeps of each
 # replica that a slowly mixing fit takes, up to twenty minutes. `max_seconds` replaces these.
 USUAL_WORK, SLOW_FIT, MAX_WORK = 15 * 10**10, 1024, 10**12
+# A surface that is usable already is improved only within this much, as the last minutes buy little.
+MOST_POLISHING = MAX_WORK // 2
 # The sweeps of one run. It bounds small networks, where a sweep costs more than its rows.
 MAX_SWEEPS = 8192
 # Rough runs have so many sweeps, and double after every few moves that do not settle.
@@ -57,10 +59,10 @@ USUAL_START, USUAL_REFINEMENT = 48, 96
 Keep = Callable[[SimulatedPosterior], None]
 
 
-def _affordable(block: Block, length: int) -> bool:
+def _affordable(block: Block, length: int, most: int = MAX_WORK) -> bool:
     """Whether the replicas can run this many sweeps more."""
     spent = sum(sampler.sweeps_run * sampler.work for sampler in block.simulated.values())
-    allowed = np.clip(SLOW_FIT * block.num_replicas * block.work, USUAL_WORK, MAX_WORK)
+    allowed = np.clip(SLOW_FIT * block.num_replicas * block.work, USUAL_WORK, most)
     fits = spent + block.num_replicas * length * block.work <= allowed
     return length <= MAX_SWEEPS and (fits or progress.has_deadline())
 
@@ -161,7 +163,7 @@ def _recorded(
         if (
             is_stuck
             or _is_futile(block, replicas.length, errors)
-            or not _affordable(block, 2 * replicas.length)
+            or not _affordable(block, 2 * replicas.length, MOST_POLISHING if current.trusted else MAX_WORK)
         ):
             return replicas, current
         _plan(block, "recording", replicas.length * np.clip(current.shortfall, 1, RECORDING_FACTOR))
