@@ -14,6 +14,8 @@ from b2l_jax.sampling.simulator import Run, Simulator
 # The weight of a phase is an estimate that leaves out how dyads vary together. So the camps must be likelier
 # by so many nats, and by this share of the entropy on top.
 LEAST_NATS, ENTROPY_SHARE = 10, 0.02
+# Laying the camps out costs the cube of the nodes. At this number that is a few seconds.
+MAX_NODES = 1000
 # The sd of a normal, in median absolute deviations.
 SD_IN_DEVIATIONS = 1.48
 
@@ -21,7 +23,10 @@ Chosen = Int[np.ndarray, " pair"]
 
 
 def has_camps(sampler: Simulator) -> TypeGuard[Sampler]:
-    return isinstance(sampler, Sampler) and NEG in sampler.kernel.states
+    """Whether chains are started in two camps. Only terms on three nodes or more can hold camps together."""
+    if not isinstance(sampler, Sampler) or NEG not in sampler.kernel.states:
+        return False
+    return bool(sampler.shape.partners or sampler.design.has_custom) and sampler.shape.nodes <= MAX_NODES
 
 
 def polarised(sampler: Sampler, run: Run, chosen: Bool[np.ndarray, " chain"]) -> Run:
