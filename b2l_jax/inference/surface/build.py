@@ -158,7 +158,8 @@ def _recorded(
         if current.trusted and current.shortfall <= 0:
             return replicas, current
         # Chains that have not mixed yet have no error, and may do so in a longer run. Split ones will not.
-        errors += [current.error] * bool(current.error < np.inf or current.is_split)
+        if current.error < np.inf or current.is_split:
+            errors.append(current.error)
         is_stuck = not (current.settled or moves_left)
         if (
             is_stuck

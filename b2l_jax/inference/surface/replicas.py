@@ -109,13 +109,12 @@ class Replicas:
 
     def top_up(self, share: float) -> None:
         """Run at least this share longer. That is too short to judge the mixing again."""
-        count, verdicts = (
-            round_up(math.ceil(share * self.num_records), LEAST_TOP_UP),
-            (self.has_mixed, self.is_split),
-        )
+        count = round_up(math.ceil(share * self.num_records), LEAST_TOP_UP)
+        verdicts = self.has_mixed, self.is_split
         new = self.advance(count, self.thin)
         self.records = {name: np.hstack([old, new[name]]) for name, old in self.records.items()}
-        self.num_records, (self.has_mixed, self.is_split) = self.num_records + count, verdicts
+        self.num_records += count
+        self.has_mixed, self.is_split = verdicts
 
     def _pool(self, name: str) -> Pool:
         signs = self.block.samplers[name].signs
