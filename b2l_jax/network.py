@@ -84,6 +84,16 @@ class Path:
         arcs = [[arc.translate(names) for arc in side] for side in PATH_TYPES[self.type]]
         return arcs if directed else [["".join(sorted(arc)) for arc in side] for side in arcs]
 
+    def needs(self, leg: str, state: int, directed: bool) -> dict[str, int]:
+        """What ties the other arcs must be, for the dyad in `state` to complete a path of `leg`."""
+        for order in self.orders:
+            needs = {
+                arc: ties for arcs, ties in zip(self.arcs(leg, directed), order, strict=True) for arc in arcs
+            }
+            if is_in(state, needs.pop("ij")):
+                return needs
+        return {}
+
     def count(self, state: Any, directed: bool) -> Any:
         """Each dyad's shared partners, from states `[..., node, node]` in NumPy or in JAX."""
 
@@ -170,6 +180,7 @@ class Tour(NamedTuple):
     # The steps hold several routes, of which a sweep takes one.
     starts: Int[Array, " route"]
     lengths: Int[Array, " route"]
+    bonus: Float[Array, ""]  # nats in favour of every move; 0 but in a trial of what is within reach
 
 
 @pytree

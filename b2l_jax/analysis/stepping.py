@@ -135,7 +135,7 @@ class Stepper:
             self.is_touring[name, wave] = sampler.is_touring
         run, drawn = None, []
         for length in [sweeps] + [math.ceil(sweeps / count)] * (count - 1):
-            run = sampler.run(coef, rng, thin=length, previous=run, overrelax=run is not None)
+            run = sampler.run(coef, rng, thin=length, previous=run, brisk=run is not None)
             drawn.append(sampler.networks_of(run, 0))
         return np.stack(drawn)
 

@@ -45,6 +45,7 @@ class Simulator(ABC):
         self.kernel = Kernel(cut.design.statistics, cut.states)
         self.loadings = np.stack([cut.design.loadings(transition) for transition in cut.transitions])
         self.sweeps_run = 0  # by one chain over all transitions
+        self.period = 1  # of a brisk run's sweeps, one in so many visits every dyad
         # Where dyads are missing, the simulator of those alone.
         self.given: Simulator | None = None
 
@@ -61,6 +62,10 @@ class Simulator(ABC):
     def is_exact_in_one_sweep(self) -> bool:
         return False
 
+    @property
+    def is_touring(self) -> bool:
+        return False
+
     @abstractmethod
     def run(
         self,
@@ -71,7 +76,7 @@ class Simulator(ABC):
         *,
         previous: Run | None = None,
         swap: bool = False,
-        overrelax: bool = False,
+        brisk: bool = False,
         pull: Int[np.ndarray, " chain"] | None = None,
         dependence: Dependence = 1.0,
         probes: Float[np.ndarray, " probe"] | None = None,
@@ -86,8 +91,8 @@ class Simulator(ABC):
             previous: The run whose networks to start from, in place of the data.
             swap: Lets chains trade coefficients, within each half of them and within a batch. A record
                 then belongs to that group and not to one row.
-            overrelax: Lets sweeps favour a change of state, which makes long runs mix faster. One such sweep
-                does not renew even independent dyads.
+            brisk: Makes a long run mix sooner. Sweeps favour a change of state, and heed `period`. One such
+                sweep does not renew even independent dyads.
             pull: For each chain, the place of a state that all its free dyads must take, or a negative one.
             dependence: Multiplies what `Run.offsets` holds, in the model that is simulated.
             probes: Values for the estimated decays, at which the statistics are recorded too.
@@ -114,9 +119,6 @@ class Simulator(ABC):
             *[(each.differences, each.offsets, each.probed) for each in (run, given)],
         )
         return Run(coef, differences, offsets, run.chains, probed, given)
-
-    def focus(self, run: Run) -> None:  # noqa: B027 (most simulators have nothing to do)
-        """Give more updates to the dyads on which these chains differ. A run must not record across this."""
 
     @abstractmethod
     def restarted(self, run: Run, chosen: Bool[np.ndarray, " chain"]) -> Run:

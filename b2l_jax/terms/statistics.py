@@ -1,16 +1,18 @@
 """The few statistics that the sweep knows. Every term is a weighted sum of them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from b2l_jax.network import NONE, Counter, Decays, Mark, Neighbourhood, Network, Path, Star, Words, is_in
-from b2l_jax.terms.weights import SKIPPED, Count, Weight
+from b2l_jax.terms.legs import LegStep, weighted_steps
+from b2l_jax.terms.weights import Weight
 
 Shares = Float[Array, "row chain"]
 Changes = list[Float[Array, "*partner chain"]]
@@ -129,25 +131,28 @@ class Partners(Statistic):
         counted = self._is_base(network, cells) & network.real[: network.num_cells, None]
         return jnp.where(counted, self.weight.total(network.packing.count(cells, self.path), decays), 0.0)
 
-    def change(self, near: Neighbourhood, state: int) -> Changes:
-        changes = []
-        if own := (state in self.base) - (NONE in self.base):
-            worth = own * self.weight.total(near.count("ij", self.path), near.decays)
-            changes.append(if_marked(worth, near.network, near.rows["ij"], self.path.within, self.among))
+    def own_change(self, near: Neighbourhood, state: int) -> Changes:
+        """The part of the change that is the dyad's own weight."""
+        if not (own := (state in self.base) - (NONE in self.base)):
+            return []
+        worth = own * self.weight.total(near.count("ij", self.path), near.decays)
+        return [if_marked(worth, near.network, near.rows["ij"], self.path.within, self.among)]
+
+    def leg_steps(self, near: Neighbourhood, state: int) -> Iterator[LegStep]:
+        """The rest: the legs that the dyad gives a further partner."""
         for leg in near.legs(self.path):
             gains = near.completes(self.path, leg, state)
             if gains is not False:
-                others = near.count(leg, self.path) - near.completes(self.path, leg, near.state("ij"))
-                others = _skipping(others, gains & self._is_base(near.network, near.rows[leg]))
-                changes.append(self.weight.step(others, near.decays))
-        return changes
+                needs = self.path.needs(leg, state, near.network.directed)
+                yield LegStep(
+                    self.weight,
+                    near.count(leg, self.path) - near.completes(self.path, leg, near.state("ij")),
+                    gains & self._is_base(near.network, near.rows[leg]),
+                    needs if NONE in self.base else needs | {leg: reduce(or_, self.base)},
+                )
 
-
-def _skipping(count: Count, kept: Bool[Array, "partner chain"]) -> Count:
-    size = count.dtype.itemsize
-    count = jnp.where(kept, count.astype(f"i{size}"), SKIPPED)
-    # In a loop of their own, narrow integers fill a vector. Beside floats they would fill part of one.
-    return lax.optimization_barrier(count) if size < 4 else count
+    def change(self, near: Neighbourhood, state: int) -> Changes:
+        return self.own_change(near, state) + [step.values(near) for step in self.leg_steps(near, state)]
 
 
 @dataclass(frozen=True)
@@ -218,3 +223,17 @@ class Reciprocity(Statistic):
 
         cases = [(self.sent, self.returned, "ij"), (self.returned, self.sent, "ji")]
         return [answered(other, sent) for own, other, sent in cases if is_in(state, own)]
+
+
+def weighted_change(
+    near: Neighbourhood, parts: Iterable[tuple[Float[Array, " chain"], Statistic, int]]
+) -> Changes:
+    """The sum of some statistics' changes, each times a coefficient and for a state of its own."""
+    changes, steps = [], []
+    for coef, statistic, state in parts:
+        if isinstance(statistic, Partners):
+            changes += [coef * part for part in statistic.own_change(near, state)]
+            steps += [(coef, step) for step in statistic.leg_steps(near, state)]
+        else:
+            changes += [coef * part for part in statistic.change(near, state)]
+    return changes + weighted_steps(near, steps)

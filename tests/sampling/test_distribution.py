@@ -58,11 +58,11 @@ def p_value(part, t, networks, probabilities):
     return stats.chisquare(np.bincount(bins, counts[order]), np.bincount(bins, expected[order])).pvalue
 
 
-def assert_exact(sampler, part, coef, swap=False, num_sweeps=NUM_SWEEPS, overrelax=False):
+def assert_exact(sampler, part, coef, swap=False, num_sweeps=NUM_SWEEPS, brisk=False):
     """Chains take the rows of `coef` in turn, so the pooled draws follow the mean of their distributions."""
     coef = np.atleast_2d(coef)
     rows = np.tile(coef, (NUM_CHAINS // len(coef), 1))
-    run = sampler.run(rows, np.random.default_rng(0), 1, num_sweeps, swap=swap, overrelax=overrelax)
+    run = sampler.run(rows, np.random.default_rng(0), 1, num_sweeps, swap=swap, brisk=brisk)
     for t in range(len(part.steps)):
         networks = sampler.networks_of(run, t)
         right, wrong = (np.mean([part.probabilities(t, row) for row in c], 0) for c in (coef, coef + 0.25))
@@ -105,8 +105,8 @@ def test_overrelaxed_sweeps_keep_the_distribution_and_change_more():
     y, terms = tiny_panel(False, "markov"), terms_of("sign", False, "markov")
     attrs, coef = {"x": np.linspace(-1, 1, y.shape[1])}, list(terms.values())
     sampler, part = paired(y, node_attrs=attrs, dynamics="markov", sign=" + ".join(terms))["sign"]
-    run, rng = assert_exact(sampler, part, coef, overrelax=True), np.random.default_rng(1)
-    later = [sampler.run(run.coef, rng, previous=run, overrelax=flag) for flag in (False, True)]
+    run, rng = assert_exact(sampler, part, coef, brisk=True), np.random.default_rng(1)
+    later = [sampler.run(run.coef, rng, previous=run, brisk=flag) for flag in (False, True)]
     plain, bold = ((sampler.networks_of(each, 0) != sampler.networks_of(run, 0)).mean() for each in later)
     assert bold > 1.1 * plain
 

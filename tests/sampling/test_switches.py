@@ -13,6 +13,7 @@ from b2l_jax.model.components import cut
 from b2l_jax.runtime.seeds import raw_keys
 from b2l_jax.sampling.dense import sweep, tours
 from b2l_jax.sampling.dense.barriers import choose_moves
+from b2l_jax.sampling.dense.focus import FROZEN_PERIOD, focus
 from b2l_jax.sampling.dense.sampler import Sampler
 from tests import exact
 from tests.inference import tiny
@@ -90,20 +91,53 @@ def test_so_does_a_simulation():
     assert abs(found - mean) < tiny.Z * np.sqrt(cov[0] / count)
 
 
-def test_short_tours_over_soft_cells_keep_the_distribution():
+def frozen(size=12):
     """Only a triangle's signs can change. A covariate holds the others."""
-    y, held = 1.0 - np.eye(9), np.ones((9, 9))
+    y, held = 1.0 - np.eye(size), np.ones((size, size))
     held[:3, :3] = 0
     layers = {"sign": "edges + triangle_pnn + offset(edgecov('held'), 60)", "dynamics": "static"}
     (own,) = cut(b2l.Model(**layers), b2l.Panel.from_arrays(y, dyad_attrs={"held": held})).values()
-    sampler, rng, rows = Sampler(own), np.random.default_rng(0), np.tile([0.3, 0.8], (3200, 1))
+    sampler = Sampler(own)
     sampler.start_touring()
-    sampler.focus(sampler.run(rows[:32], rng, thin=4))
+    return sampler
+
+
+def test_the_short_route_alone_keeps_the_distribution():
+    sampler, rng, rows = frozen(), np.random.default_rng(0), np.tile([0.3, 0.8], (3200, 1))
+    focus(sampler, sampler.run(rows[:32], rng, thin=4), rng)
     tour = sampler.networks[0].tour
-    assert tour.lengths[1] == 36 and len(np.unique(tour.cells[:36])) == 3
-    negative = (sampler.networks_of(sampler.run(rows, rng, thin=3), 0) < 0).sum((1, 2)) // 2
+    assert sampler.period == FROZEN_PERIOD and len(np.unique(tour.cells[: tour.lengths[tours.SHORT]])) == 3
+    run = sampler.run(rows, rng, thin=FROZEN_PERIOD - 1, brisk=True)  # It ends before a whole sweep is due.
+    negative = (sampler.networks_of(run, 0) < 0).sum((1, 2)) // 2
     weights = np.array([1, 3, 3 * np.exp(0.8), 1]) * np.exp(-0.3 * np.arange(4))
     assert stats.chisquare(np.bincount(negative), len(rows) * weights / weights.sum()).pvalue > FALSE_ALARM
+
+
+def test_a_brisk_run_of_a_frozen_network_still_visits_every_cell():
+    sampler, rng, rows = frozen(), np.random.default_rng(0), np.tile([0.3, 0.8], (32, 1))
+    focus(sampler, sampler.run(rows, rng, thin=4), rng)
+    thawed = np.tile([-100.0, 0.0], (32, 1))
+
+    def num_changed(num_sweeps, brisk):
+        return set(sampler.distances(sampler.run(thawed, rng, thin=num_sweeps, brisk=brisk)).ravel())
+
+    assert num_changed(FROZEN_PERIOD - 1, True) == {3}
+    assert num_changed(FROZEN_PERIOD, True) == num_changed(1, False) == {sampler.num_free}
+
+
+def test_a_node_that_seldom_switches_is_found_and_switched_at_its_true_rate():
+    """All but node 0 are held. Its switch costs 6.5 nats, so the chains that are looked at hardly show it."""
+    size, cost, count = 40, 6.5, 32 * 400
+    y, held = 1.0 - np.eye(size), np.ones((size, size))
+    y[0, 11:] = y[11:, 0] = held[0] = held[:, 0] = 0
+    formula = "edges + offset(triangle_ppn, -6) + offset(edgecov('held'), 60)"
+    panel = b2l.Panel.from_arrays(y, dyad_attrs={"held": held})
+    (own,) = cut(b2l.Model(sign=formula, dynamics="static"), panel).values()
+    sampler, rng, rows = Sampler(own), np.random.default_rng(0), np.full((count, 1), cost / 10)
+    sampler.start_touring()
+    focus(sampler, sampler.run(rows[:32], rng, thin=0), rng)
+    switched = sampler.distances(sampler.run(rows, rng, thin=1, brisk=True)) == 10
+    assert stats.binomtest(int(switched.sum()), count, 1 / (1 + np.exp(cost))).pvalue > FALSE_ALARM
 
 
 def test_a_regrowth_frees_a_node_that_no_switch_can():

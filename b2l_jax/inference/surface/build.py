@@ -144,7 +144,7 @@ def _recorded(
 ) -> tuple[Replicas, SimulatedPosterior]:
     """Double the runs, and move the replicas when they no longer fit, until the measured error is small."""
     block = replicas.block
-    length = max(2 * burn_in, FIRST_RECORDS)
+    length = max(2 * burn_in, FIRST_RECORDS * max(each.period for each in block.simulated.values()))
     _plan(block, "recording", length)
     replicas.record(length)
     moves_left, errors = MAX_LATE_MOVES, []
@@ -168,7 +168,8 @@ def _recorded(
         ):
             return replicas, current
         _plan(block, "recording", replicas.length * np.clip(current.shortfall, 1, RECORDING_FACTOR))
-        if current.trusted or (current.gap < CLOSE_GAP and current.mixed) or not moves_left:
+        # Records that have not mixed are kept too. To drop them would be to drop the rare networks in them.
+        if current.trusted or (current.gap < CLOSE_GAP and not current.is_split) or not moves_left:
             replicas.double()
         else:
             replicas, moves_left = _moved(replicas, current.weighted, burn_in, rng), moves_left - 1

@@ -118,7 +118,7 @@ def read_with_error(
     current = replace(
         read(replicas, rng), burn_in=burn_in, mixed=replicas.has_mixed, is_split=replicas.is_split
     )
-    if not current.settled:
+    if not (current.settled and current.mixed):
         return current
     error, now = current.measured(rng), current.weighted.moments
     if before and before.settled:

@@ -13,6 +13,7 @@ from b2l_jax.inference.surface.mbar import Pool
 from b2l_jax.inference.surface.parts import PoolOfParts, reach_of
 from b2l_jax.runtime.sizes import round_up
 from b2l_jax.sampling.curve import PROBED_DECAYS, Curve
+from b2l_jax.sampling.dense.focus import focus
 from b2l_jax.sampling.simulator import Run
 
 # The records of each replica. Past the larger number they are thinned, as pooling would outlast the sweeps.
@@ -39,10 +40,10 @@ class Replicas:
         for name, reach in self.reaches.items():
             self.points[name] = self.points[name].mean(0) * (1 - reach) + reach * self.points[name]
         self.runs: dict[str, Run] = dict(earlier)
-        self.records: dict[str, Records] = {}
+        self.records: dict[str, Records] = {}  # the statistics, and after them any curve's features
         self.num_records, self.thin = 0, 1
-        self.has_mixed = False  # whether the chains forgot their past several times over in their latest run
-        self.is_split = False  # whether too many ended it in another phase
+        self.has_mixed = False  # whether the chains forgot their past several times over while they recorded
+        self.is_split = False  # whether too many ended in another phase
         self.curves = {
             name: Curve.of(len(each.design.names), each.design.curved_terms.tolist())
             for name, each in block.simulated.items()
@@ -65,62 +66,63 @@ class Replicas:
                 thin,
                 previous=previous,
                 swap=swap,
-                overrelax=True,
+                brisk=True,
                 probes=probes,
             )
             self.runs[name] = run
-            records[name] = (
-                curve.features(run.differences, run.probed)
-                if curve and run.probed is not None
-                else run.differences
+            features = (
+                [curve.features(run.differences, run.probed)] if curve and run.probed is not None else []
             )
-        if num_records > 1:
-            own = [run.differences for run in self.runs.values()]
-            self.is_split = max(map(stranded, own)) > MOST_STRANDED
-            self.has_mixed = max(map(memory, own)) < BURNT_IN and not self.is_split
+            records[name] = np.concatenate([run.differences, *features], axis=-1)
         return records
+
+    def _keep(self, records: dict[str, Records]) -> None:
+        """All that is kept is judged, and not the latest stretch alone, since the surface rests on it all."""
+        own = [values[..., : self.points[name].shape[1]] for name, values in records.items()]
+        self.records, self.num_records = records, own[0].shape[1]
+        self.is_split = max(map(stranded, own)) > MOST_STRANDED
+        self.has_mixed = max(map(memory, own)) < BURNT_IN and not self.is_split
 
     def focus(self) -> None:
         for name, run in self.runs.items():
-            self.block.samplers[name].focus(run)
+            focus(self.block.samplers[name], run, self.rng)
 
     def burn_in(self, length: int) -> bool:
         """Run without swaps, and say whether the chains forgot their start several times over."""
         count = min(length, FIRST_RECORDS // 2)
-        records = self.advance(count, length // count, swap=False)
-        self.records = {name: own[:, count // 4 :] for name, own in records.items()}
+        self._keep(self.advance(count, length // count, swap=False))
+        self.records = {name: own[:, count // 4 :] for name, own in self.records.items()}
         self.focus()
         return self.has_mixed
 
     def record(self, length: int) -> None:
-        self.num_records = min(length, FIRST_RECORDS)
-        self.thin = length // self.num_records
-        self.records = self.advance(self.num_records, self.thin)
+        count = min(length, FIRST_RECORDS)
+        self.thin = length // count
+        self._keep(self.advance(count, self.thin))
+
+    def _extend(self, count: int, step: int = 1) -> None:
+        """Add so many records, to one in each `step` of the old."""
+        self.thin *= step
+        new = self.advance(count, self.thin)
+        self._keep(
+            {name: np.hstack([old[:, step - 1 :: step], new[name]]) for name, old in self.records.items()}
+        )
 
     def double(self) -> None:
         """Run as long again. Once the records are many, thin them."""
         step = 2 if self.num_records >= MAX_RECORDS else 1
-        self.thin *= step
-        new = self.advance(self.num_records // step, self.thin)
-        self.records = {
-            name: np.hstack([old[:, step - 1 :: step], new[name]]) for name, old in self.records.items()
-        }
-        self.num_records *= 2 // step
+        self._extend(self.num_records // step, step)
 
     def top_up(self, share: float) -> None:
-        """Run at least this share longer. That is too short to judge the mixing again."""
-        count = round_up(math.ceil(share * self.num_records), LEAST_TOP_UP)
-        verdicts = self.has_mixed, self.is_split
-        new = self.advance(count, self.thin)
-        self.records = {name: np.hstack([old, new[name]]) for name, old in self.records.items()}
-        self.num_records += count
-        self.has_mixed, self.is_split = verdicts
+        """Run at least this share longer."""
+        self._extend(round_up(math.ceil(share * self.num_records), LEAST_TOP_UP))
 
     def _pool(self, name: str) -> Pool:
-        signs = self.block.samplers[name].signs
+        signs, points, curve = self.block.samplers[name].signs, self.points[name], self.curves.get(name)
+        records = self.records[name][..., points.shape[1] if curve else 0 :]
         if self.reaches[name] == 1:
-            return Pool(self.points[name], self.records[name], self.curves.get(name), signs)
-        return PoolOfParts(self.points[name], self.records[name], signs=signs, reach=self.reaches[name])
+            return Pool(points, records, curve, signs)
+        return PoolOfParts(points, records, signs=signs, reach=self.reaches[name])
 
     def pooled(self) -> tuple[dict[str, Pool], Posterior]:
         pools = {name: self._pool(name) for name in self.records}

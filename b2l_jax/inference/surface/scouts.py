@@ -51,7 +51,7 @@ def scouted(
     for name, pool in pools.items():
         sampler, own = replicas.block.samplers[name], replicas.block.split(points)[name]
         thin = max(2 * burn_in // FIRST_RECORDS, 1)
-        run = sampler.run_both(own, rng, FIRST_RECORDS, thin, previous=replicas.runs[name], overrelax=True)
+        run = sampler.run_both(own, rng, FIRST_RECORDS, thin, previous=replicas.runs[name], brisk=True)
         log_ratios += _log_ratios(pool, own, run.differences[:, FIRST_RECORDS // 2 :])
     return Weighted(points, log_ratios)
 

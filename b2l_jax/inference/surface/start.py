@@ -13,6 +13,7 @@ from b2l_jax.inference.block import Block
 from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.runtime.sizes import round_up
 from b2l_jax.sampling.dense.barriers import tour_unprobed
+from b2l_jax.sampling.dense.focus import focus
 from b2l_jax.sampling.simulator import NUM_PROBES, Run
 
 # The runs' lengths. The guess is final once it holds still at one of the longer ones.
@@ -67,15 +68,22 @@ def _closeness(block: Block, count: int) -> float:
 
 
 def newton_step(
-    block: Block, guess: Normal, length: int, count: int, rng: np.random.Generator
+    block: Block, guess: Normal, length: int, count: int, rng: np.random.Generator, brisk: bool = False
 ) -> tuple[Normal, float]:
     """A step from `count` runs of `length` sweeps that start at the data."""
     points = block.split(np.tile(guess.mean, (count, 1)))
     ends = {
-        name: each.run_both(points[name], rng, 1, length).differences[:, 0]
+        name: each.run_both(points[name], rng, 1, length, brisk=brisk).differences[:, 0]
         for name, each in block.simulated.items()
     }
     return _stepped(block, guess, ends, _stride(sum(each.num_free for each in block.samplers.values())))
+
+
+def _focus(block: Block, guess: Normal, rng: np.random.Generator) -> None:
+    points = block.split(np.tile(guess.mean, (NUM_PROBES, 1)))
+    for name, each in block.simulated.items():
+        if each.is_touring:
+            focus(each, each.run(points[name], rng, thin=LONG_ENOUGH), rng)
 
 
 def _converged(block: Block, rng: np.random.Generator) -> Normal:
@@ -83,8 +91,10 @@ def _converged(block: Block, rng: np.random.Generator) -> Normal:
     count = block.num_replicas if block.is_walked else round_up(RUNS_PER_TERM * block.prior.size, NUM_PROBES)
     guess, close = block.pseudo_fit, _closeness(block, count)
     for length in LENGTHS[: WALKED_LENGTHS if block.is_walked else None]:
+        if length == LONG_ENOUGH:
+            _focus(block, guess, rng)
         for attempt in range(STEPS_AT_A_LENGTH):
-            guess, distance = newton_step(block, guess, length, count, rng)
+            guess, distance = newton_step(block, guess, length, count, rng, brisk=length >= LONG_ENOUGH)
             if distance < close and attempt == 0 and length >= LONG_ENOUGH:
                 return guess
             if distance < close:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from b2l_jax.model.components import Cut
-from b2l_jax.network import NEG, POS, SIGN_OF_STATE, Decays, leg_names
+from b2l_jax.network import SIGN_OF_STATE, Decays, leg_names
 from b2l_jax.runtime import devices, progress
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.seeds import raw_keys
@@ -18,7 +18,7 @@ from b2l_jax.runtime.sizes import round_up
 from b2l_jax.runtime.threads import cached_property
 from b2l_jax.sampling.dense import jobs, sweep
 from b2l_jax.sampling.dense.layout import Cells, Mask, Shape, lay_out, shape_of, words_of
-from b2l_jax.sampling.dense.tours import EXTRA_SWEEPS, tour_of
+from b2l_jax.sampling.dense.tours import EXTRA_SWEEPS, Steps, tour_of
 from b2l_jax.sampling.dense.update import Chains, Penalty
 from b2l_jax.sampling.loglik import Dyads
 from b2l_jax.sampling.simulator import WORK_PER_CALL, Coef, Dependence, Run, Simulator
@@ -72,19 +72,15 @@ class Sampler(Simulator):
     def is_touring(self) -> bool:
         return self.networks[0].tour is not None
 
-    def start_touring(self) -> None:
+    def start_touring(self, short_routes: Sequence[Steps] | None = None, period: int = 1) -> None:
         """From now on, sweeps also switch and regrow whole nodes."""
-        self._set_tours([None] * len(self.cells))
-
-    def focus(self, run: Run) -> None:
-        if self.is_touring:
-            states = [self._states(run, place)[: cells.num_free] for place, cells in enumerate(self.cells)]
-            self._set_tours([np.minimum((own == POS).mean(1), (own == NEG).mean(1)) for own in states])
-
-    def _set_tours(self, minorities: Sequence[Float[np.ndarray, " free"] | None]) -> None:
+        self.period = period
         self.networks = [
-            replace(network, tour=devices.put(tour_of(cells, self.shape, own)))
-            for network, cells, own in zip(self.networks, self.cells, minorities, strict=True)
+            replace(
+                network,
+                tour=devices.put(tour_of(cells, self.shape, short_routes[place] if short_routes else None)),
+            )
+            for place, (network, cells) in enumerate(zip(self.networks, self.cells, strict=True))
         ]
 
     def _observe(self, coef: Float[np.ndarray, " term"]) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -126,7 +122,7 @@ class Sampler(Simulator):
         *,
         previous: Run | None = None,
         swap: bool = False,
-        overrelax: bool = False,
+        brisk: bool = False,
         pull: Int[np.ndarray, " chain"] | None = None,
         dependence: Dependence = 1.0,
         probes: Float[np.ndarray, " probe"] | None = None,
@@ -135,7 +131,7 @@ class Sampler(Simulator):
         probed = None if probes is None else self._decays_at(probes)
         # A swap's rule takes the statistics as the same for both chains, which with two decays they are not.
         group = min(len(coef) // 2, self.width) if swap and not self.design.is_curved else 1
-        for schedule, count in self._calls(num_records, thin, group, BOLDNESS * overrelax):
+        for schedule, count in self._calls(num_records, thin, group, brisk):
             progress.check_time()
             chains, records = self._call(schedule, chains, probed)
             kept.append(records[:, :count, : len(coef)])
@@ -197,7 +193,7 @@ class Sampler(Simulator):
         return [devices.put(tuple(map(widened, jax.device_get(network.words)))) for network in self.networks]
 
     def _calls(
-        self, num_records: int, thin: int, swap_group: int = 1, boldness: float = 0.0
+        self, num_records: int, thin: int, swap_group: int = 1, brisk: bool = False
     ) -> Iterator[tuple[sweep.Schedule, int]]:
         """A run, cut into calls of bounded length. With each comes the number of records that it ends."""
         moves, thin = thin > 0, max(thin, 1)
@@ -209,10 +205,13 @@ class Sampler(Simulator):
             else:
                 length = min(longest, thin - done % thin)
                 count = int((done + length) % thin == 0)
-            first, num_sweeps, every, group, moving = np.array(
-                [done, length, thin, swap_group, moves], np.int32
+            first, num_sweeps, every, group, moving, period = np.array(
+                [done, length, thin, swap_group, moves, self.period if brisk else 1], np.int32
             )
-            yield sweep.Schedule(first, num_sweeps, every, group, moving, np.float32(boldness)), count
+            yield (
+                sweep.Schedule(first, num_sweeps, every, group, moving, np.float32(BOLDNESS * brisk), period),
+                count,
+            )
             done += length
 
     def _call(
@@ -269,9 +268,11 @@ class Sampler(Simulator):
         states = np.hstack([network.packing.state(words) for words in jax.device_get(batches)])
         return states[:, : len(run.coef)] if run else states
 
+    def free_states(self, run: Run | None = None) -> list[Int[np.ndarray, "free chain"]]:
+        return [self._states(run, place)[: cells.num_free] for place, cells in enumerate(self.cells)]
+
     def state_counts(self, run: Run | None = None) -> Int[np.ndarray, "chain state"]:
-        states = [self._states(run, place)[: cells.num_free] for place, cells in enumerate(self.cells)]
-        return (np.vstack(states)[..., None] == self.kernel.states).sum(0)
+        return (np.vstack(self.free_states(run))[..., None] == self.kernel.states).sum(0)
 
     def distances(self, run: Run) -> Int[np.ndarray, "transition chain"]:
         places = range(len(self.networks))

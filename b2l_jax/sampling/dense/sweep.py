@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, UInt
 from b2l_jax.network import MANTISSA_BITS, NONE, WORD_BITS, Decays, Network, Words
 from b2l_jax.runtime.compiler import compiled_hastily
 from b2l_jax.sampling.dense.swaps import num_swaps, swapped
-from b2l_jax.sampling.dense.tours import num_draws, toured
+from b2l_jax.sampling.dense.tours import num_draws, toured, turn_of
 from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, look, take, total, update, weighed
 from b2l_jax.terms.statistics import Statistic
 
@@ -52,6 +52,7 @@ class Schedule(NamedTuple):
     swap_group: Int[Array, ""]  # how many neighbouring chains trade coefficients; 1 for no swaps
     moves: Int[Array, ""]  # 0 where the networks are only measured
     boldness: Float[Array, ""]  # see `update._overrelaxed`
+    period: Int[Array, ""]  # see `tours.turn_of`
 
 
 def uniforms(seed: UInt[Array, "2 chain"], number: Int[Array, ""], count: int) -> Float[Array, "count chain"]:
@@ -74,6 +75,7 @@ def _sweep(
     uniform: Float[Array, "free chain"],
     differences: Float[Array, "statistic chain"] | None,
     boldness: Float[Array, ""] | None = None,
+    period: Int[Array, ""] | int = 1,
 ) -> Chains:
     """Update every free dyad once, in order. A taper needs the `differences` that `measure` gives now."""
 
@@ -89,7 +91,9 @@ def _sweep(
     carry = chains.words, excess
     if network.tour:
         spare = uniforms(chains.seed, ~number, num_draws(network))
-        carry = toured(kernel, network, network.tour, chains, excess, number, spare, tour_ends)
+        route, is_whole = turn_of(number, period)
+        carry = toured(kernel, network, network.tour, chains, excess, route, spare, tour_ends)
+        narrow_end, wide_end = narrow_end * is_whole, wide_end * is_whole
     if network.swaps:
         # A tour's random numbers come from `~number`, and so these from the other half of its range.
         spare = uniforms(chains.seed, ~number ^ 2**30, num_swaps(network))
@@ -169,7 +173,9 @@ def run(
         is_sweep = number >= 0
         own, count = Visits(*(end * is_sweep for end in visits)), schedule.first_sweep + number
         uniform = uniforms(chains.seed, count, num_free + 2 * SWAP_ROUNDS)
-        chains = _sweep(kernel, own, network, chains, count, uniform, record, schedule.boldness)
+        chains = _sweep(
+            kernel, own, network, chains, count, uniform, record, schedule.boldness, schedule.period
+        )
         whole = record = measure(kernel, network, chains.words, chains.decays)
         if probes is not None:
             probed = jax.vmap(partial(measure, kernel, network, chains.words))(probes)

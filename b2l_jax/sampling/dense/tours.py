@@ -7,8 +7,7 @@ A *regrowth* empties a node's free dyads and draws them again one by one, each g
 frees a node which is half in each camp, and reaches roles that are no mirror image, such as the enemy of all.
 It is configurational-bias Monte Carlo (Siepmann and Frenkel 1992).
 
-The short route goes over the soft cells many times. In a strongly balanced network nearly all signs never
-change, and the few that do may need a hundred sweeps to settle among themselves.
+The short route repeats the few moves that can happen in a frozen network. `focus.py` finds them.
 """
 
 from collections.abc import Sequence
@@ -33,21 +32,19 @@ MIRROR, CLEAR, GROW, DECIDE, RESTORE = range(5)
 SWITCHING, SHORT, REGROWING = range(3)
 TURNS = (SWITCHING, *[SHORT] * 3, REGROWING, *[SHORT] * 3, SWITCHING, *[SHORT] * 7)
 # The most steps, in sweeps. A cell has two ends; a switch visits it twice, and a regrowth three times.
-SWITCH_SWEEPS, REGROWTH_SWEEPS, SOFT_SWEEPS = 4, 6, 1
+SWITCH_SWEEPS, REGROWTH_SWEEPS, SHORT_SWEEPS = 4, 6, 0.5
 # What the long routes add to an average sweep.
 EXTRA_SWEEPS = (TURNS.count(SWITCHING) * SWITCH_SWEEPS + TURNS.count(REGROWING) * REGROWTH_SWEEPS) / len(
     TURNS
 )
-# The rounds over the soft cells. With fewer a sweep does as well, and more would add nothing.
-LEAST_ROUNDS, MOST_ROUNDS = 3, 30
-# A node with more free cells costs too much to be switched in every round.
-SMALL_NODE = 12
+# Where most sweeps take the short route alone, a run starts at this turn: a rough one then needs no other.
+LATE_TURN = 9
 
 Move = Int[np.ndarray, " cell"]
 Steps = Int[np.ndarray, "2 step"]  # cells and actions
 
 
-def _of_nodes(cells: Cells) -> list[Move]:
+def of_nodes(cells: Cells) -> list[Move]:
     """Each node's cells, those with most partners first, as they best guide the growth of the rest.
 
     A node with one free cell is left out, as a sweep switches it already.
@@ -55,21 +52,6 @@ def _of_nodes(cells: Cells) -> list[Move]:
     ends = np.r_[cells.tails[: cells.num_free], cells.heads[: cells.num_free]]
     by_node = np.split(np.argsort(ends) % max(cells.num_free, 1), np.bincount(ends).cumsum())
     return [np.sort(move)[::-1] for move in by_node if len(move) > 1]
-
-
-def _num_steps(moves: Sequence[Move]) -> int:
-    return 2 * sum(map(len, moves))
-
-
-def _short_route(nodes: list[Move], minority: Float[np.ndarray, " free"]) -> list[Move]:
-    """Large nodes that some chain has switched, once; then rounds over the rest that chains differ on."""
-    switched = [move for move in nodes if np.median(minority[move]) > 0]
-    large, soft = [move for move in switched if len(move) > SMALL_NODE], minority > 0
-    for move in large:  # Their cells are soft only together.
-        soft[move] &= minority[move] > 2 * np.median(minority[move])
-    one_round = [*np.flatnonzero(soft)[:, None], *(move for move in switched if len(move) <= SMALL_NODE)]
-    rounds = (SOFT_SWEEPS * len(minority) - _num_steps(large)) // max(_num_steps(one_round), 1)
-    return large + one_round * min(rounds, MOST_ROUNDS) if rounds >= LEAST_ROUNDS else []
 
 
 def _steps(moves: Sequence[Move], visits: Sequence[int]) -> Steps:
@@ -81,21 +63,46 @@ def _steps(moves: Sequence[Move], visits: Sequence[int]) -> Steps:
     return np.stack([np.concatenate([np.zeros(0, int), *cells]), actions])
 
 
-def tour_of(cells: Cells, shape: Shape, minority: Float[np.ndarray, " free"] | None = None) -> Tour:
-    """`minority` is the share of some chains that hold each cell's rarer sign."""
-    nodes = _of_nodes(cells)
-    short = [] if minority is None else _short_route(nodes, minority)
-    switches, regrowths = _steps(short + nodes, (MIRROR, RESTORE)), _steps(nodes, (CLEAR, GROW, RESTORE))
-    draws = [np.isin(actions, (GROW, DECIDE)).cumsum() for _, actions in (switches, regrowths)]
-    size = (SWITCH_SWEEPS + SOFT_SWEEPS + REGROWTH_SWEEPS) * shape.free
-    table = padded(np.r_[np.c_[switches, regrowths], [np.concatenate(draws)]], 3, size).astype(np.uint32)
+def switches(moves: Sequence[Move]) -> Steps:
+    return _steps(moves, (MIRROR, RESTORE))
+
+
+def regrowths(moves: Sequence[Move]) -> Steps:
+    return _steps(moves, (CLEAR, GROW, RESTORE))
+
+
+def most_short_steps(shape: Shape) -> int:
+    return int(SHORT_SWEEPS * shape.free)
+
+
+def tour_of(cells: Cells, shape: Shape, short: Steps | None = None) -> Tour:
+    """The switching route begins with the short one."""
+    nodes, short = of_nodes(cells), switches([]) if short is None else short
+    switching, regrowing = np.c_[short, switches(nodes)], regrowths(nodes)
+    draws = [np.isin(actions, (GROW, DECIDE)).cumsum() for _, actions in (switching, regrowing)]
+    size = (SWITCH_SWEEPS + REGROWTH_SWEEPS) * shape.free + most_short_steps(shape)
+    table = padded(np.r_[np.c_[switching, regrowing], [np.concatenate(draws)]], 3, size).astype(np.uint32)
     return Tour(
         cells=table[0],
         actions=table[1],
         draws=table[2],
-        starts=np.array([0, 0, switches.shape[1]], np.int32),
-        lengths=np.array([switches.shape[1], _num_steps(short), regrowths.shape[1]], np.int32),
+        starts=np.array([0, 0, switching.shape[1]], np.int32),
+        lengths=np.array([route.shape[1] for route in (switching, short, regrowing)], np.int32),
+        bonus=np.float32(0),
     )
+
+
+def as_trial(tour: Tour, route: int, bonus: float) -> Tour:
+    """With this route at every turn, and a bonus for its moves."""
+    starts, lengths = (np.full_like(each, np.asarray(each)[route]) for each in (tour.starts, tour.lengths))
+    return tour._replace(starts=starts, lengths=lengths, bonus=np.float32(bonus))
+
+
+def turn_of(number: Int[Array, ""], period: Int[Array, ""] | int) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+    """A sweep's route, and whether it goes on to every cell. The last of each `period` does."""
+    is_whole = (number + 1) % period == 0
+    turn = number // period + LATE_TURN * (period > 1)
+    return jnp.where(is_whole, jnp.array(TURNS, jnp.int32)[turn % len(TURNS)], SHORT), is_whole
 
 
 def num_draws(network: Network) -> int:
@@ -156,9 +163,9 @@ def _regrown(kernel: Kernel, chains: Chains, visit: Visit, so_far: Progress) -> 
     return new, so_far._replace(excess=excess_at(new), log_ratio=so_far.log_ratio + gain)
 
 
-def _restored(visit: Visit, so_far: Progress) -> Stepped:
+def _restored(bonus: Float[Array, ""], visit: Visit, so_far: Progress) -> Stepped:
     """By Barker's rule. It needs no odds, which makes it the cheapest visit."""
-    refuses = visit.uniform >= jax.nn.sigmoid(so_far.log_ratio)
+    refuses = visit.uniform >= jax.nn.sigmoid(so_far.log_ratio + bonus)
     refuses = jnp.where(visit.action == DECIDE, refuses, so_far.refuses)
     excess = jax.tree.map(partial(jnp.where, refuses), so_far.first_excess, so_far.excess)
     new = visit.if_free(jnp.where(refuses, visit.before, visit.state))
@@ -171,12 +178,11 @@ def toured(
     tour: Tour,
     chains: Chains,
     excess: Excess,
-    number: Int[Array, ""],
+    route: Int[Array, ""],
     uniform: Float[Array, "draw chain"],
     most_steps: UInt[Array, " route"],
 ) -> tuple[Words, Excess]:
     """Offer each move of this sweep's route."""
-    route = jnp.array(TURNS, jnp.int32)[number % len(TURNS)]
     start, length = jnp.uint32(tour.starts[route]), jnp.uint32(tour.lengths[route])
 
     def step(at: Array, carry: tuple[Words, Array, Progress]) -> tuple[Words, Array, Progress]:
@@ -186,7 +192,7 @@ def toured(
         before = jnp.where(action <= CLEAR, near.state("ij"), take(saved, cell))
         visit = Visit(near, action, take(network.free, cell) & (at < length), before, take(uniform, place))
         ways = [partial(way, kernel, chains, visit) for way in (_mirrored, _regrown)] + [
-            partial(_restored, visit)
+            partial(_restored, tour.bonus, visit)
         ]
         new, so_far = lax.switch(jnp.int32(action >= CLEAR) + jnp.int32(action >= DECIDE), ways, so_far)
         saved = lax.dynamic_update_index_in_dim(saved, before, cell, 0, allow_negative_indices=False)

@@ -28,7 +28,7 @@ from b2l_jax.network import (
     is_in,
     leg_names,
 )
-from b2l_jax.terms.statistics import Changes, Statistic
+from b2l_jax.terms.statistics import Changes, Statistic, weighted_change
 
 # jax 0.10 copies one row element by element, and a longer span with vectors. So a leg is read together
 # with the next rows, which always exist: the nodes' rows come after the cells'.
@@ -134,17 +134,15 @@ def total(changes: Changes, num_chains: int) -> Float[Array, " chain"]:
 def _log_odds(kernel: Kernel, near: Neighbourhood, chains: Chains) -> list[Float[Array, " chain"]]:
     """Of each state after the first, against the first. All statistics share one sum over the partners."""
 
-    def weighted(state: int, sign: int) -> Changes:
-        if state == NONE:
-            return []
-        return [
-            (sign * coef) * part
-            for statistic, coef in zip(kernel.statistics, chains.coef, strict=True)
-            for part in statistic.change(near, state)
-        ]
+    def weighted(state: int, sign: int) -> list[tuple[Array, Statistic, int]]:
+        pairs = zip(kernel.statistics, chains.coef, strict=True)
+        return [(sign * coef, statistic, state) for statistic, coef in pairs if state != NONE]
 
     first, *others = kernel.states
-    return [total(weighted(state, 1) + weighted(first, -1), chains.coef.shape[1]) for state in others]
+    return [
+        total(weighted_change(near, weighted(state, 1) + weighted(first, -1)), chains.coef.shape[1])
+        for state in others
+    ]
 
 
 def draw(kernel: Kernel, log_odds: Sequence[Array], uniform: Float[Array, " chain"]) -> UInt[Array, " chain"]:

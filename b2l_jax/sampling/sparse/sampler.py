@@ -286,7 +286,7 @@ class SparseSampler(Simulator):
         *,
         previous: Run | None = None,
         swap: bool = False,
-        overrelax: bool = False,
+        brisk: bool = False,
         pull: Int[np.ndarray, " chain"] | None = None,
         dependence: Dependence = 1.0,
         probes: Float[np.ndarray, " probe"] | None = None,

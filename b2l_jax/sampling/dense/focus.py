@@ -1,0 +1,101 @@
+"""Spending the sweeps of a frozen network on the few moves that can happen.
+
+In a strongly balanced network nearly all signs never change. The few that do may need a hundred visits to
+settle among themselves, and the tails of a surface rest on the rare moves of a few nodes. How often a move is
+offered does not affect the distribution, as long as it is fixed before a run.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from b2l_jax.sampling.dense import tours
+from b2l_jax.sampling.dense.sampler import Sampler
+from b2l_jax.sampling.simulator import Run, Simulator
+
+# A network is frozen if its chains differ on under this share of the cells. Then one sweep in so many is
+# enough for the other cells, which forget their past in one visit.
+FROZEN_SHARE, FROZEN_PERIOD = 0.1, 4
+# In a trial every move is favoured by so many nats, which shows those that chains make once in a long while.
+TRIAL_BONUS = 12
+# A node is mobile if some chain differs from the rest on this share of its cells, and on more than one.
+MOBILE_SHARE = 0.25
+# A node with more free cells costs too much to be moved in every round.
+SMALL_NODE = 16
+# Large nodes may take this share of the short route.
+LARGE_SHARE = 0.6
+# More rounds over the soft cells would add nothing.
+MOST_ROUNDS = 30
+
+States = Int[np.ndarray, "free chain"]
+Dissent = Bool[np.ndarray, "free chain"]
+
+
+def _commonest(sampler: Sampler, states: States) -> Int[np.ndarray, "free 1"]:
+    counts = (states[..., None] == sampler.kernel.states).sum(1, keepdims=True)
+    return np.array(sampler.kernel.states)[counts.argmax(2)]
+
+
+def _trial(sampler: Sampler, run: Run, route: int, rng: np.random.Generator) -> Run:
+    """One batch of the chains after one sweep, which takes this route with the bonus. It is no draw."""
+    networks = sampler.networks
+    try:
+        sampler.networks = [
+            replace(each, tour=each.tour and tours.as_trial(each.tour, route, TRIAL_BONUS))
+            for each in networks
+        ]
+        return sampler.run(run.coef[: sampler.width], rng, previous=run)
+    finally:
+        sampler.networks = networks
+
+
+def _short_route(nodes: list[tours.Move], plain: Dissent, tried: Dissent, most_steps: int) -> tours.Steps:
+    """Large mobile nodes once, the likeliest first; then rounds over the small ones and the soft cells."""
+
+    def has_moved(node: tours.Move, dissent: Dissent) -> Bool[np.ndarray, " chain"]:
+        return dissent[node].sum(0) > max(MOBILE_SHARE * len(node), 1)
+
+    def both_moves(own: list[tours.Move]) -> tours.Steps:
+        return np.c_[tours.switches(own), tours.regrowths(own)]
+
+    dissent = np.hstack([plain, tried])
+    mobile = [node for node in nodes if has_moved(node, dissent).any()]
+    mobile.sort(key=lambda node: -has_moved(node, dissent).sum())
+    large, small = (
+        [node for node in mobile if len(node) > SMALL_NODE],
+        [node for node in mobile if len(node) <= SMALL_NODE],
+    )
+    soft = plain.copy()
+    for node in large:  # Their cells are soft only together.
+        soft[np.ix_(node, has_moved(node, plain))] = False
+    while both_moves(large).shape[1] > LARGE_SHARE * most_steps:
+        large.pop()
+    once = both_moves(large)
+    one_round = np.c_[tours.switches(list(np.flatnonzero(soft.any(1))[:, None])), both_moves(small)]
+    rounds = (most_steps - once.shape[1]) // max(one_round.shape[1], 1)
+    return np.c_[once, np.tile(one_round, min(rounds, MOST_ROUNDS))]
+
+
+def focus(sampler: Simulator, run: Run, rng: np.random.Generator) -> None:
+    """Fit the sampler's tours to where these chains ended. A run must not record across this."""
+    if not isinstance(sampler, Sampler) or not sampler.is_touring:
+        return
+    sampler.start_touring()
+    states = sampler.free_states(run)
+    commonest = [_commonest(sampler, own) for own in states]
+    plain = [own != usual for own, usual in zip(states, commonest, strict=True)]
+    if sum(own.any(1).sum() for own in plain) >= FROZEN_SHARE * sampler.num_free:
+        return
+    trials = [
+        sampler.free_states(_trial(sampler, run, route, rng)) for route in (tours.SWITCHING, tours.REGROWING)
+    ]
+    routes = [
+        _short_route(
+            tours.of_nodes(cells), own, np.hstack(tried) != usual, tours.most_short_steps(sampler.shape)
+        )
+        for cells, own, usual, *tried in zip(sampler.cells, plain, commonest, *trials, strict=True)
+    ]
+    # A transition with no short route would stand still between whole sweeps, though it has soft cells.
+    is_served = all(route.size or not own.any() for route, own in zip(routes, plain, strict=True))
+    sampler.start_touring(routes, FROZEN_PERIOD if is_served else 1)
