@@ -16,7 +16,7 @@ from b2l_jax.model.model import Model
 from b2l_jax.model.priors import Prior, resolve
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.threads import cached_property
-from b2l_jax.sampling.choice import as_sweeper, simulator_for
+from b2l_jax.sampling.choice import as_sweeper, shapes_for, simulator_for
 from b2l_jax.sampling.dense.barriers import choose_moves
 from b2l_jax.sampling.dense.layout import Shape
 from b2l_jax.sampling.pure.stack import Stack
@@ -132,10 +132,9 @@ def blocks_of(
     priors = resolve(prior, {name: component.design for name, component in components.items()})
     priors = [prior for prior in priors if only is None or prior.slices.keys() & only]
     needed = {name for prior in priors for name in prior.slices}
+    shapes = shapes or shapes_for(components)
     samplers = {
-        name: simulator_for(own, (shapes or {}).get(name))
-        for name, own in components.items()
-        if name in needed
+        name: simulator_for(own, shapes.get(name)) for name, own in components.items() if name in needed
     }
     return [Block(prior, {name: samplers[name] for name in prior.slices}, integrate) for prior in priors]
 

@@ -1,5 +1,7 @@
 """Which simulator serves a component."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from b2l_jax.errors import ModelError
@@ -8,6 +10,7 @@ from b2l_jax.network import Path, leg_names
 from b2l_jax.runtime import devices
 from b2l_jax.sampling.dense.layout import Shape
 from b2l_jax.sampling.dense.sampler import UPDATE_OVERHEAD, Sampler
+from b2l_jax.sampling.dense.sharing import shared_shapes
 from b2l_jax.sampling.simulator import Simulator
 from b2l_jax.sampling.sparse.sampler import SparseSampler, supports, work_of
 
@@ -74,3 +77,8 @@ def simulator_for(cut: Cut, shape: Shape | None = None) -> Simulator:
 
 def as_sweeper(simulator: Simulator) -> Sampler:
     return simulator if isinstance(simulator, Sampler) else sweeper_for(simulator.cut)
+
+
+def shapes_for(cuts: Mapping[str, Cut]) -> dict[str, Shape]:
+    """Shapes that small components can share. For a large one, compiling is the lesser cost."""
+    return shared_shapes({name: cut for name, cut in cuts.items() if sweep_work(cut) <= LEAST_WORK})

@@ -89,7 +89,7 @@ def _counts_partners(component: Cut) -> bool:
     return any(isinstance(counter, Path) for statistic in statistics for counter in statistic.counters)
 
 
-def _narrow_width(needs: Int[np.ndarray, " free"], partners: int, num_transitions: int) -> int:
+def narrow_width(needs: Int[np.ndarray, " free"], partners: int, num_transitions: int) -> int:
     """The width of a second loop, for dyads with few partners, that saves most. 0 if none is worth it."""
     widths = np.arange(0, max(partners, 1), SIZE_STEP)
     saved = np.array([(partners - width) * (needs <= width).sum() * (width > 0) for width in widths])
@@ -105,7 +105,7 @@ def shape_of(component: Cut, all_cells: Sequence[Cells]) -> Shape:
         cells=on_grid(max(len(cells.tails) for cells in all_cells) + 1),
         free=on_grid(max(cells.num_free for cells in all_cells)),
         partners=partners,
-        narrow=_narrow_width(needs, partners, len(all_cells)),
+        narrow=narrow_width(needs, partners, len(all_cells)),
     )
 
 

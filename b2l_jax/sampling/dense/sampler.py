@@ -41,7 +41,11 @@ class Sampler(Simulator):
     def __init__(self, cut: Cut, shape: Shape | None = None, watched: Mask | None = None) -> None:
         super().__init__(cut)
         self.cells = [Cells.of(cut, transition, watched) for transition in cut.transitions]
-        self.shape = Shape.covering([shape_of(cut, self.cells), *([shape] if shape else [])])
+        self.shape = shape_of(cut, self.cells)
+        if shape:  # Any narrow width serves, so the given one is kept.
+            self.shape = Shape.covering([self.shape, shape])._replace(
+                narrow=shape.narrow or self.shape.narrow
+            )
         self.networks = [
             devices.put(lay_out(cut, transition, cells, self.shape))
             for transition, cells in zip(cut.transitions, self.cells, strict=True)
