@@ -11,10 +11,19 @@ from b2l_jax.runtime import compiler
 from b2l_jax.sampling import choice
 from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.sparse.sampler import SparseSampler
+from b2l_jax.sampling.sparse.walk import NODE_BITS
 from tests import exact
 from tests.inference import tiny
 
-ATTRS = {"x": [0.0, 1.0, 0.5, 2.0, 1.0, 0.0]}
+ATTRS = {"x": [0.0, 1.0, 0.5, 2.0, 1.0, 0.0], "group": ["a", "a", "b", "b", "b", "c"]}
+
+
+def network(size, ties):
+    y = np.zeros((1, size, size))
+    y[0][tuple(np.transpose(ties))] = 1
+    return y
+
+
 # For each: the panel, the dynamics, the formula and its coefficients.
 CASES = {
     "undirected": (
@@ -30,6 +39,18 @@ CASES = {
         "type='RTP')",
         [-1.0, 0.9, -0.4, 0.5, 0.5, -0.3, 0.4],
     ),
+    "groups": (
+        network(6, [(0, 1), (1, 0), (2, 3), (3, 2), (3, 4), (4, 3), (1, 2), (2, 1)]),
+        "static",
+        "edges + nodematch('group', diff=True, levels=['a', 'b']) + gwesp(0.5)",
+        [-1.5, 2.0, 1.0, 0.4],
+    ),
+    "directed groups": (
+        network(4, [(0, 1), (1, 0), (2, 3), (1, 2)]),
+        "static",
+        "edges + nodematch('group') + mutual + gwesp(0.5)",
+        [-1.5, 1.5, 0.5, 0.3],
+    ),
 }
 
 
@@ -39,13 +60,13 @@ def prepared(case, taper=None):
         "interaction": {"formation": formula} if dynamics == "separable" else formula,
         "dynamics": dynamics,
     }
-    attrs = {"x": ATTRS["x"][: y.shape[1]]}
+    attrs = {name: values[: y.shape[1]] for name, values in ATTRS.items()}
     (own,) = cut(b2l.Model(**layers, taper=taper), b2l.Panel.from_arrays(y, node_attrs=attrs)).values()
     (part,) = exact.cut(y, node_attrs=attrs, taper=taper, **layers).values()
     return own, part, np.array(coef)
 
 
-@pytest.mark.parametrize(("case", "taper"), [("undirected", None), ("directed", None), ("undirected", 0.7)])
+@pytest.mark.parametrize(("case", "taper"), [*((case, None) for case in CASES), ("undirected", 0.7)])
 def test_the_moments_are_those_of_enumeration(case, taper):
     own, part, coef = prepared(case, taper)
     sampler, count = SparseSampler(own), 16
@@ -62,7 +83,22 @@ def test_the_moments_are_those_of_enumeration(case, taper):
         )
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    ("case", "listed"),
+    [
+        ("groups", [(0, 1)] * 3 + [(2, 3), (2, 4), (3, 4)] * 2),
+        ("directed groups", [(0, 1), (1, 0), (2, 3), (3, 2)] * 2),
+    ],
+)
+def test_proposals_favour_the_kinds_of_dyad_that_are_often_tied(case, listed):
+    favoured = SparseSampler(prepared(case)[0]).sites[0].favoured
+    assert sorted(divmod(int(code), 2**NODE_BITS) for code in favoured.listed[: favoured.length]) == sorted(
+        listed
+    )
+    assert float(favoured.share) == 0.75
+
+
+@pytest.mark.parametrize("case", ["undirected", "directed"])
 def test_the_pseudo_likelihood_is_the_sweeps(case):
     own, _, coef = prepared(case)
     for found, wanted in zip(
@@ -109,7 +145,7 @@ def test_the_walk_serves_large_sparse_networks_and_terms_that_it_can_count():
     )
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", ["undirected", "directed"])
 def test_no_step_copies_a_matrix(case, monkeypatch):
     """One such copy would make each proposal cost the square of the nodes."""
     sampler, programs, compile_ = SparseSampler(prepared(case)[0]), [], compiler._compile

@@ -184,7 +184,7 @@ def _corrected(replicas: Replicas, rough: SimulatedPosterior, rng: np.random.Gen
     # The correction is a difference from these moments, so they are taken from a larger sample.
     weighted = weigh(rough.posterior, rough.weighted.moments, SCOUTED_POINTS, rng)
     while True:
-        _plan(block, "scouting", 4 * rough.burn_in)
+        _plan(block, "scouting", 2 * rough.burn_in)
         batches.append(scouted(replicas, pools, weighted, rough.burn_in, rng))
         scouts = Weighted(
             np.vstack([each.points for each in batches]), np.hstack([each.log_ratios for each in batches])
@@ -195,7 +195,7 @@ def _corrected(replicas: Replicas, rough: SimulatedPosterior, rng: np.random.Gen
         if (
             (error.within(SCOUTED_ERROR) and len(scouts.points) >= LEAST_SCOUTS)
             or len(batches) >= MAX_SCOUTINGS
-            or not _affordable(block, 2 * rough.burn_in)
+            or not _affordable(block, rough.burn_in)
         ):
             break
     posterior = correction.applied(rough.posterior, list(pools))

@@ -13,10 +13,13 @@ from jaxtyping import Float
 from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.inference.surface.importance import Weighted
 from b2l_jax.inference.surface.parts import PoolOfParts
-from b2l_jax.inference.surface.replicas import FIRST_RECORDS, Replicas
+from b2l_jax.inference.surface.replicas import Replicas
 from b2l_jax.runtime.numerics import relative_eigh
 from b2l_jax.sampling.loglik import LogLikelihood, Points, relative_weights
 
+# A scout runs as long as the replicas' burn-in, and at least these sweeps, of which the second half is used.
+# It starts near its goal, and its noise is smaller than the differences between scouts.
+NUM_RECORDS = 32
 # Noise in a few weights cannot narrow a direction's variance below this share.
 LEAST_VARIANCE_RATIO = 0.1
 
@@ -50,9 +53,9 @@ def scouted(
     log_ratios = np.zeros(len(points))
     for name, pool in pools.items():
         sampler, own = replicas.block.samplers[name], replicas.block.split(points)[name]
-        thin = max(2 * burn_in // FIRST_RECORDS, 1)
-        run = sampler.run_both(own, rng, FIRST_RECORDS, thin, previous=replicas.runs[name], brisk=True)
-        log_ratios += _log_ratios(pool, own, run.differences[:, FIRST_RECORDS // 2 :])
+        thin = max(burn_in // NUM_RECORDS, 1)
+        run = sampler.run_both(own, rng, NUM_RECORDS, thin, previous=replicas.runs[name], brisk=True)
+        log_ratios += _log_ratios(pool, own, run.differences[:, NUM_RECORDS // 2 :])
     return Weighted(points, log_ratios)
 
 

@@ -22,6 +22,7 @@ from b2l_jax.sampling.dense.sweep import MAX_RECORDS
 from b2l_jax.sampling.loglik import Dyads, distinct_rows
 from b2l_jax.sampling.simulator import WORK_PER_CALL, Coef, Dependence, Run, Simulator
 from b2l_jax.sampling.sparse import walk
+from b2l_jax.sampling.sparse.favoured import Favoured
 from b2l_jax.sampling.sparse.graph import Structure, Tables
 from b2l_jax.terms.setting import Transition
 from b2l_jax.terms.statistics import Degrees, Dyadic, Partners, Reciprocity, Statistic
@@ -89,6 +90,7 @@ class Room(NamedTuple):
 
     ties: int = 0
     kinds: int = 0
+    favoured: int = 0
     asked: int = 0  # the dyads that are described at a time
 
 
@@ -137,6 +139,11 @@ class SparseSampler(Simulator):
             table = np.r_[table, values[examples]]
         return (kinds if self.cut.directed else kinds + kinds.T).ravel(), table
 
+    def _cells(self, codes: Int[np.ndarray, " dyad"]) -> Int[np.ndarray, " dyad"]:
+        """The dyads' places in a flat matrix."""
+        tails, heads = _ends(codes)
+        return tails * self.size + heads
+
     def _lay_out(self, least: Room) -> tuple[Room, list[walk.Ties], list[walk.Site]]:
         ties = [_once(transition.observed[0] != 0, self.cut.directed) for transition in self.cut.transitions]
         masks = [transition.free[0] for transition in self.cut.transitions]
@@ -151,15 +158,23 @@ class SparseSampler(Simulator):
         described = [self._kinds(place) for place in range(len(ties))]
         num_kinds = on_grid(max(len(table) for _, table in described))
         num_asked = min(on_grid(max(map(len, self.free))), DYADS_AT_A_TIME)
-        room = Room(*map(max, least, (num_slots, num_kinds, num_asked)))
+        favoured = [
+            Favoured.of(free, kinds[self._cells(free)], kinds[self._cells(tied)])
+            for (kinds, _), free, tied in zip(described, self.free, moving, strict=True)
+        ]
+        num_favoured = on_grid(max(len(each.listed) for each in favoured))
+        room = Room(*map(max, least, (num_slots, num_kinds, num_favoured, num_asked)))
         sites = [
             walk.Site(
                 np.int32(len(transition.nodes)),
                 kinds.astype(np.min_scalar_type(room.kinds)),
                 padded(table, room.kinds, self.width),
                 np.int32(len(own)),
+                likely.padded(room.favoured, room.kinds),
             )
-            for transition, (kinds, table), own in zip(self.cut.transitions, described, fixed, strict=True)
+            for transition, (kinds, table), own, likely in zip(
+                self.cut.transitions, described, fixed, favoured, strict=True
+            )
         ]
         listed = [np.r_[a, b] for a, b in zip(fixed, moving, strict=True)]
         observed = [walk.Ties(padded(own, room.ties), np.int32(len(own))) for own in listed]
@@ -228,7 +243,7 @@ class SparseSampler(Simulator):
         def of_piece(piece: tuple[int, np.ndarray]) -> Dyads:
             place, codes = piece
             tails, heads = _ends(codes)
-            kinds = np.asarray(self.sites[place].kinds)[tails * self.size + heads]
+            kinds = np.asarray(self.sites[place].kinds)[self._cells(codes)]
             tied, added = (
                 self.cut.transitions[place].observed[0, tails, heads],
                 self._observe(place, codes)[1],

@@ -1,8 +1,8 @@
 """A Metropolis-Hastings walk that adds or removes one tie at a time. It needs 64-bit floats.
 
 Half of the proposals remove a tie, as in the tie/no-tie sampler of Morris, Handcock and Hunter (2008). The
-others add one: anywhere, or where the terms put most ties, which is between two neighbours of a node, or
-in return for a tie.
+others add one: anywhere, or where the terms put most ties, which is between two neighbours of a node, in
+return for a tie, or at a dyad whose covariates favour ties.
 """
 
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, UInt
 
 from b2l_jax.runtime.compiler import one_kernel
 from b2l_jax.sampling.dense.sweep import MAX_RECORDS
+from b2l_jax.sampling.sparse.favoured import Favoured
 from b2l_jax.sampling.sparse.graph import (
     Graph,
     Index,
@@ -31,7 +32,7 @@ from b2l_jax.sampling.sparse.graph import (
 # SplitMix64 (Steele, Lea and Flood 2014): its increment, and the shifts and factors that mix a counter.
 # JAX's own generator is built for long vectors, and would be most of a step.
 INCREMENT, MIXERS, LAST_SHIFT = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)), 31
-# A step takes five words of 32 bits: the kind of move, a tie, two nodes, and the decision.
+# A step takes six words of 32 bits: the kind of move, a tie, two nodes, the decision, and whether to favour.
 DRAWS_PER_STEP = 3
 # A dyad is one number: its tail, shifted by this, plus its head.
 NODE_BITS = 16
@@ -47,6 +48,7 @@ class Site(NamedTuple):
     kinds: Int[Array, " node*node"]  # of the free dyads, by their covariates; 0 for the others
     covariates: Float[Array, "kind statistic"]
     num_fixed: Index  # the ties that are not free, which come first in every list of ties
+    favoured: Favoured
 
 
 class Ties(NamedTuple):
@@ -96,6 +98,9 @@ def _proposal(
     slot = first + _pick(bits[1], ties.length - first)
     tail, head = _ends(get(ties.listed, slot))
     i, j = (_pick(bits[at], site.num_nodes) for at in (2, 3))
+    is_favoured = bits[5] * 2.0**-32 < site.favoured.share
+    a, b = _ends(get(site.favoured.listed, _pick(bits[2], site.favoured.length)))
+    i, j = lax.select(is_favoured, a, i), lax.select(is_favoured, b, j)
     if structure.paths:
         closes = (bits[0] >> 2) < int(CLOSING_SHARE * 2**30)
         # An end of a random tie, and two of its neighbours.
@@ -112,13 +117,15 @@ def _proposal(
 
 
 def _chance_of_adding(
-    structure: Structure, site: Site, closure: Array, is_return: Index, num_ties: Index
+    structure: Structure, site: Site, kind: Index, closure: Array, is_return: Index, num_ties: Index
 ) -> Array:
     """That of proposing one given tie, in a network of `num_ties` others."""
     closing, returning = CLOSING_SHARE * bool(structure.paths), RETURNING_SHARE * structure.has_mutual
-    anywhere = (1 - closing - returning) / site.num_nodes.astype(float) ** 2
-    chance = anywhere + (closing * closure / 2 + returning * is_return) / jnp.maximum(num_ties, 1)
-    return chance if structure.directed else 2 * chance
+    favoured, num_orders = site.favoured, 1 if structure.directed else 2
+    anywhere = (1 - favoured.share) * num_orders / site.num_nodes.astype(float) ** 2
+    anywhere += favoured.share * get(favoured.listings, kind) / jnp.maximum(favoured.length, 1)
+    beside_a_tie = num_orders * (closing * closure / 2 + returning * is_return) / jnp.maximum(num_ties, 1)
+    return (1 - closing - returning) * anywhere + beside_a_tie
 
 
 def _step(
@@ -145,7 +152,8 @@ def _step(
             log_ratio -= (shift * (2 * excess + shift)).sum()
         others = count - removes
         # The chance of proposing to add the tie, over that of proposing to remove it again.
-        chance = _chance_of_adding(structure, site, found.closure, get(graph.tied, graph.at(j, i)), others)
+        is_return = get(graph.tied, graph.at(j, i))
+        chance = _chance_of_adding(structure, site, kind, found.closure, is_return, others)
         odds = chance * (others + 1 - site.num_fixed)
         uniform = (bits[4] + 0.5) * 2.0**-32
 
