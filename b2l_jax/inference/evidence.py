@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp, softmax
 
 from b2l_jax.errors import ModelError
 from b2l_jax.findings import Finding, warn
@@ -24,6 +23,7 @@ from b2l_jax.model.components import cut
 from b2l_jax.model.gaps import warn_of_filling
 from b2l_jax.names import parts_of
 from b2l_jax.results.fit import Fit, check_fit, integrates_gaps
+from b2l_jax.runtime.numerics import logsumexp, softmax
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
 from b2l_jax.sampling.loglik import Points, Vector
@@ -210,4 +210,5 @@ def compare(fits: Mapping[str, Fit], seed: Seed = 0) -> pd.DataFrame:
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model"), ["log_evidence", "error"])
     table = table.sort_values("log_evidence", ascending=False)
     table["log_bayes_factor"] = table.log_evidence - table.log_evidence.max()
-    return table.assign(bayes_factor=np.exp(table.log_bayes_factor), probability=softmax(table.log_evidence))
+    log_factors = table.log_bayes_factor.to_numpy()
+    return table.assign(bayes_factor=np.exp(log_factors), probability=softmax(log_factors))

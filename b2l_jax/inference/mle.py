@@ -38,7 +38,7 @@ def _contrastive(block: Block, rng: np.random.Generator) -> tuple[Normal, np.nda
     """Where runs of a few sweeps from the data leave the statistics unchanged, on average."""
     guess, path = block.pseudo_fit, []
     for _ in range(SETTLING_STEPS + STRETCHES * STRETCH_STEPS):
-        guess, _ = newton_step(block, guess, CONTRASTIVE_SWEEPS, CONTRASTIVE_RUNS, rng)
+        guess = newton_step(block, guess, CONTRASTIVE_SWEEPS, CONTRASTIVE_RUNS, rng).guess
         path.append(guess.mean)
     means = np.reshape(path[SETTLING_STEPS:], (STRETCHES, STRETCH_STEPS, -1)).mean(1)
     return Normal(means.mean(0), guess.cov), means.std(0, ddof=1) / np.sqrt(len(means))

@@ -23,10 +23,10 @@ Chosen = Int[np.ndarray, " pair"]
 
 
 def has_camps(sampler: Simulator) -> TypeGuard[Sampler]:
-    """Whether chains are started in two camps. Only terms on three nodes or more can hold camps together."""
+    """Whether chains are started in two camps."""
     if not isinstance(sampler, Sampler) or NEG not in sampler.kernel.states:
         return False
-    return bool(sampler.shape.partners or sampler.design.has_custom) and sampler.shape.nodes <= MAX_NODES
+    return sampler.sees_triads and sampler.shape.nodes <= MAX_NODES
 
 
 def polarised(sampler: Sampler, run: Run, chosen: Bool[np.ndarray, " chain"]) -> Run:

@@ -5,6 +5,7 @@ can then still be tens of sds off, so there the runs go on from each other (Snij
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -14,6 +15,7 @@ from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.runtime.sizes import round_up
 from b2l_jax.sampling.dense.barriers import tour_unprobed
 from b2l_jax.sampling.dense.focus import focus
+from b2l_jax.sampling.loglik import Vector
 from b2l_jax.sampling.simulator import NUM_PROBES, Run
 
 # The runs' lengths. The guess is final once it holds still at one of the longer ones.
@@ -37,8 +39,22 @@ WALKED_LENGTHS, FOLLOWING_SWEEPS, MAX_FOLLOWING_STEPS, RUNAWAY_FACTOR = 2, 8, 30
 Ends = Float[np.ndarray, "transition network term"]  # simulated less observed statistics
 
 
-def _stepped(block: Block, guess: Normal, ends: Mapping[str, Ends], stride: float) -> tuple[Normal, float]:
-    """A better guess from networks that were simulated at this one, and how far off it was, in sds."""
+class Step(NamedTuple):
+    origin: Vector
+    gradient: Vector  # of the log posterior at the origin
+    distance: float  # how far off the origin was, in sds
+    guess: Normal
+
+    def is_undone_by(self, later: "Step") -> bool:
+        """Whether it led downhill on the whole: the slope back is steeper at its end than it was onwards."""
+        return bool((self.gradient + later.gradient) @ (self.guess.mean - self.origin) < 0)
+
+    def halved(self) -> "Step":
+        return self._replace(guess=self.guess._replace(mean=(self.origin + self.guess.mean) / 2))
+
+
+def _stepped(block: Block, guess: Normal, ends: Mapping[str, Ends], stride: float) -> Step:
+    """To a better guess, from networks that were simulated at this one."""
     exact = {name: part for name, part in block.pseudo.parts.items() if name not in block.simulated}
     _, gradient, information = Posterior(block.prior, exact).derivatives(guess.mean)
     for name, sampler in block.simulated.items():
@@ -56,7 +72,8 @@ def _stepped(block: Block, guess: Normal, ends: Mapping[str, Ends], stride: floa
     cov = np.linalg.inv((information + np.linalg.inv(guess.cov)) / 2)
     step = DAMPING * cov @ gradient
     reach = np.sqrt(step @ block.pseudo.derivatives(guess.mean)[2] @ step)
-    return Normal(guess.mean + step * stride / max(reach, stride), cov), float(np.sqrt(step @ gradient))
+    better = Normal(guess.mean + step * stride / max(reach, stride), cov)
+    return Step(guess.mean, gradient, float(np.sqrt(step @ gradient)), better)
 
 
 def _stride(num_dyads: int) -> float:
@@ -69,7 +86,7 @@ def _closeness(block: Block, count: int) -> float:
 
 def newton_step(
     block: Block, guess: Normal, length: int, count: int, rng: np.random.Generator, brisk: bool = False
-) -> tuple[Normal, float]:
+) -> Step:
     """A step from `count` runs of `length` sweeps that start at the data."""
     points = block.split(np.tile(guess.mean, (count, 1)))
     ends = {
@@ -90,15 +107,20 @@ def _converged(block: Block, rng: np.random.Generator) -> Normal:
     """Converge at each length, and lengthen the runs for as long as that moves the answer."""
     count = block.num_replicas if block.is_walked else round_up(RUNS_PER_TERM * block.prior.size, NUM_PROBES)
     guess, close = block.pseudo_fit, _closeness(block, count)
+    last: Step | None = None
     for length in LENGTHS[: WALKED_LENGTHS if block.is_walked else None]:
         if length == LONG_ENOUGH:
             _focus(block, guess, rng)
         for attempt in range(STEPS_AT_A_LENGTH):
-            guess, distance = newton_step(block, guess, length, count, rng, brisk=length >= LONG_ENOUGH)
-            if distance < close and attempt == 0 and length >= LONG_ENOUGH:
-                return guess
-            if distance < close:
+            step = newton_step(block, guess, length, count, rng, brisk=length >= LONG_ENOUGH)
+            if step.distance < close:
+                guess, last = step.guess, None
+                if attempt == 0 and length >= LONG_ENOUGH:
+                    return guess
                 break
+            # Past an edge the networks run away, and a step from there would land far off on the other side.
+            last = last.halved() if last and last.is_undone_by(step) else step
+            guess = last.guess
     return guess
 
 
@@ -132,7 +154,8 @@ def followed(block: Block, guess: Normal, rng: np.random.Generator) -> tuple[Nor
             for name, run in runs.items()
         }
         # Nearly all dyads are empty, so it is the ties that bound a step.
-        current, distance = _stepped(block, current, ends, _stride(sum(ties.values())))
-        if distance < _closeness(block, block.num_replicas):
+        step = _stepped(block, current, ends, _stride(sum(ties.values())))
+        current = step.guess
+        if step.distance < _closeness(block, block.num_replicas):
             return current, runs
     return guess, {}

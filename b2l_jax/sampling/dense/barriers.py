@@ -31,7 +31,7 @@ Masks = Bool[np.ndarray, "chain node node"]
 def _lacks_switches(sampler: Simulator) -> TypeGuard[Sampler]:
     if not isinstance(sampler, Sampler) or sampler.is_touring or sampler.cut.layer not in ("sign", "joint"):
         return False
-    return bool(sampler.num_free and (sampler.shape.partners or sampler.design.has_custom))
+    return sampler.num_free > 0 and sampler.sees_triads
 
 
 def _ties_of(

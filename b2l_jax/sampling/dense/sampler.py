@@ -73,6 +73,11 @@ class Sampler(Simulator):
         return int(updates) * (UPDATE_OVERHEAD + legs + whole) + counting + SWEEP_OVERHEAD
 
     @property
+    def sees_triads(self) -> bool:
+        """Whether a term may rest on three nodes or more. Only those can hold a group's signs together."""
+        return bool(self.shape.partners or self.design.has_custom)
+
+    @property
     def is_touring(self) -> bool:
         return self.networks[0].tour is not None
 

@@ -3,7 +3,7 @@
 They are found from the data. That only steers the proposals, and leaves the model as it is.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -17,12 +17,12 @@ MOST_SHARE = 0.8
 
 
 class Favoured(NamedTuple):
-    """A list of dyads, in which each stands in proportion to the density of its kind."""
+    """A list of dyads, in which each stands in proportion to the density of its kind. On host or device."""
 
-    listed: Int[np.ndarray, " listing"]
-    length: np.int32
-    listings: Int[np.ndarray, " kind"]  # how often one dyad of each kind is listed
-    share: Float[np.ndarray, ""]  # of the proposals that could fall anywhere, those that come from the list
+    listed: Int[Any, " listing"]
+    length: Int[Any, ""]
+    listings: Int[Any, " kind"]  # how often one dyad of each kind is listed
+    share: Float[Any, ""]  # of the proposals that could fall anywhere, those that come from the list
 
     @classmethod
     def of(
