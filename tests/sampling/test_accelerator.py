@@ -49,7 +49,7 @@ def test_a_round_of_sweeps_is_one_call_and_the_networks_stay_on_the_device(calls
     sampler.run(coef, rng, 64, 2, previous=sampler.run(coef, rng), swap=True)
     _, (function, args, results) = calls
     assert [chains.coef.shape[1] for chains, _ in results] == [devices.ACCELERATOR_WIDTH] * 6
-    assert sent(args) == 6 * 4 + 3 * 256 * 8  # the schedule, and a key for each chain of each transition
+    assert sent(args) == 7 * 4 + 3 * 256 * 8  # the schedule, and a key for each chain of each transition
     assert_lowers_for_cuda_and_stays_there(function, args)
 
 
