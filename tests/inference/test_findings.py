@@ -143,6 +143,21 @@ def test_surface_inaccurate_away_from_its_replicas():
     only(warned("surface_inaccurate", surface.check, draws + 1.0), "surface_inaccurate")
 
 
+def test_a_run_is_not_given_up_while_the_work_left_pays_for_its_doubling(monkeypatch):
+    (block,), rng = blocks_of(SIGNS, EXAMPLE, None), np.random.default_rng(0)
+    (sampler,) = block.simulated.values()
+    chains = replicas.Replicas(block, reading.cloud(block, block.pseudo_fit, rng), rng, {})
+    chains.record(64)
+    allowed = (sampler.sweeps_run + 64 * block.num_replicas) * sampler.work
+    monkeypatch.setattr(build, "SLOW_FIT", 0)
+    monkeypatch.setattr(build, "USUAL_WORK", allowed)
+    assert build._can_double(chains, is_usable=False, stays=True)
+    assert not build._can_double(chains, is_usable=False, stays=False)
+    chains.double()
+    assert sampler.sweeps_run * sampler.work == allowed
+    assert not build._can_double(chains, is_usable=False, stays=True)
+
+
 def test_surface_inaccurate_where_the_work_ends_before_the_chains_mix(monkeypatch):
     # The two ties of a pair hold each other in place for hundreds of sweeps.
     monkeypatch.setattr(build, "MAX_SWEEPS", 64)

@@ -139,6 +139,15 @@ def _is_futile(block: Block, length: int, errors: list[float]) -> bool:
     return length < needed < np.inf and not _affordable(block, int(needed / 2))
 
 
+def _can_double(replicas: Replicas, is_usable: bool, stays: bool) -> bool:
+    """Whether the work allows a run twice as long, at the same points or at new ones."""
+    block, doubled = replicas.block, 2 * replicas.length
+    if is_usable:
+        return _affordable(block, doubled, MOST_POLISHING)
+    # Replicas that stay keep their records, so only the second half is left to pay for.
+    return doubled <= MAX_SWEEPS and _affordable(block, replicas.length if stays else doubled)
+
+
 def _recorded(
     replicas: Replicas, burn_in: int, rng: np.random.Generator, keep: Keep
 ) -> tuple[Replicas, SimulatedPosterior]:
@@ -161,15 +170,16 @@ def _recorded(
         if current.error < np.inf or current.is_split:
             errors.append(current.error)
         is_stuck = not (current.settled or moves_left)
+        # Records that have not mixed are kept too. To drop them would be to drop the rare networks in them.
+        stays = current.trusted or (current.gap < CLOSE_GAP and not current.is_split) or not moves_left
         if (
             is_stuck
             or _is_futile(block, replicas.length, errors)
-            or not _affordable(block, 2 * replicas.length, MOST_POLISHING if current.trusted else MAX_WORK)
+            or not _can_double(replicas, current.trusted, stays)
         ):
             return replicas, current
         _plan(block, "recording", replicas.length * np.clip(current.shortfall, 1, RECORDING_FACTOR))
-        # Records that have not mixed are kept too. To drop them would be to drop the rare networks in them.
-        if current.trusted or (current.gap < CLOSE_GAP and not current.is_split) or not moves_left:
+        if stays:
             replicas.double()
         else:
             replicas, moves_left = _moved(replicas, current.weighted, burn_in, rng), moves_left - 1
