@@ -139,9 +139,10 @@ class SparseSampler(Simulator):
             table = np.r_[table, values[examples]]
         return (kinds if self.cut.directed else kinds + kinds.T).ravel(), table
 
-    def _cells(self, codes: Int[np.ndarray, " dyad"]) -> Int[np.ndarray, " dyad"]:
+    def _cells(
+        self, tails: Int[np.ndarray, " dyad"], heads: Int[np.ndarray, " dyad"]
+    ) -> Int[np.ndarray, " dyad"]:
         """The dyads' places in a flat matrix."""
-        tails, heads = _ends(codes)
         return tails * self.size + heads
 
     def _lay_out(self, least: Room) -> tuple[Room, list[walk.Ties], list[walk.Site]]:
@@ -159,7 +160,7 @@ class SparseSampler(Simulator):
         num_kinds = on_grid(max(len(table) for _, table in described))
         num_asked = min(on_grid(max(map(len, self.free))), DYADS_AT_A_TIME)
         favoured = [
-            Favoured.of(free, kinds[self._cells(free)], kinds[self._cells(tied)])
+            Favoured.of(free, kinds[self._cells(*_ends(free))], kinds[self._cells(*_ends(tied))])
             for (kinds, _), free, tied in zip(described, self.free, moving, strict=True)
         ]
         num_favoured = on_grid(max(len(each.listed) for each in favoured))
@@ -243,7 +244,7 @@ class SparseSampler(Simulator):
         def of_piece(piece: tuple[int, np.ndarray]) -> Dyads:
             place, codes = piece
             tails, heads = _ends(codes)
-            kinds = np.asarray(self.sites[place].kinds)[self._cells(codes)]
+            kinds = np.asarray(self.sites[place].kinds)[self._cells(tails, heads)]
             tied, added = (
                 self.cut.transitions[place].observed[0, tails, heads],
                 self._observe(place, codes)[1],
@@ -363,7 +364,7 @@ class SparseSampler(Simulator):
             ends = (
                 (tails, heads) if self.cut.directed else (np.minimum(tails, heads), np.maximum(tails, heads))
             )
-            return ends[0] * self.size + ends[1]
+            return self._cells(*ends)
 
         return [
             [free_ties(place, run.chains[place, chain]) for chain in range(len(run.coef))]
