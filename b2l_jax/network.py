@@ -14,8 +14,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt
 
+from b2l_jax.runtime.arrays import library_of
 from b2l_jax.runtime.pytrees import pytree, static
 
 # A state is NONE, POS or NEG; an unsigned tie is POS. A set of ties is a mask over states.
@@ -239,7 +241,7 @@ class Decays(NamedTuple):
 
     @classmethod
     def of(cls, decays: Float[np.ndarray | Array, "decay chain"]) -> "Decays":
-        xp: Any = np if isinstance(decays, np.ndarray) else jnp
+        xp = library_of(decays)
         # Each form of log(1 - exp(-decay)) keeps its digits on one side of log 2 (Mächler 2012). At decay
         # 0 the ratio is 0, and a finite floor keeps 0 ** 0 at 1.
         middle = math.log(2)
@@ -279,6 +281,12 @@ class Neighbourhood:
 
     def count(self, name: str, counter: Counter) -> UInt[Array, "*partner chain"]:
         return self.network.packing.count(self.rows[name], counter)
+
+    def covariate(self, slot: int) -> Float[Array, " lane"]:
+        covariates = self.network.covariates
+        if library_of(covariates, self.cell) is np:
+            return covariates[slot, self.cell]
+        return lax.dynamic_index_in_dim(covariates, self.cell, 1, False, allow_negative_indices=False)[slot]
 
     def ends(self, star: Star) -> list[str]:
         """The ends whose degree counts this dyad."""

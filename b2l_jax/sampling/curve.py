@@ -7,11 +7,11 @@ coefficients that depend on the term's coefficient and its decay.
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from b2l_jax.network import MAX_DECAY
+from b2l_jax.runtime.arrays import library_of
 from b2l_jax.runtime.pytrees import pytree, static
 
 # The probes are Chebyshev nodes in `arctan(decay / KNEE - 1)`. That puts most of them where weights change
@@ -28,7 +28,7 @@ PROBED_DECAYS = KNEE * (1 + np.tan(_FIRST + (_NODES + 1) / 2 * (_LAST - _FIRST))
 
 def interpolation(decay: Any) -> Any:
     """Each probe's weight in a statistic at these decays, on a new last axis. In NumPy or in JAX."""
-    xp: Any = np if isinstance(decay, np.ndarray | np.floating) else jnp
+    xp = library_of(decay)
     x = 2 * (xp.arctan(xp.clip(decay, 0, MAX_DECAY) / KNEE - 1) - _FIRST) / (_LAST - _FIRST) - 1
     polynomials = [xp.ones_like(x), x]
     for _ in range(NUM_NODES - 2):
@@ -58,7 +58,7 @@ class Curve:
 
     def natural(self, theta: Any) -> Any:
         """The coefficients of the features, along the last axis."""
-        xp: Any = np if isinstance(theta, np.ndarray) else jnp
+        xp = library_of(theta)
         parts = [theta[..., at, None] * interpolation(theta[..., at + 1]) for at in self.curved]
         return xp.concatenate([theta[..., np.array(self.plain, int)], *parts], axis=-1)
 

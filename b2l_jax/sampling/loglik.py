@@ -23,9 +23,13 @@ Matrix = Float[np.ndarray, "term term"]
 Points = Float[np.ndarray, "point term"]
 
 # Exponents are worked out so many at a time, which keeps them in the processor's cache.
-EXPONENTS_AT_A_TIME = 2**18
+EXPONENTS_AT_A_TIME, SUMS_AT_A_TIME = 2**17, 2**22
+# With fewer points, a matrix product would spend its time on reading the records.
+LEAST_POINTS_AT_A_TIME = 8
 # Weights below this count as this. It is far under a float32's last digit, and keeps slow denormals away.
 LEAST_LOG_WEIGHT = -40
+# The log weight of padding.
+NO_WEIGHT = -1e30
 # Dyads whose change statistics agree to so many decimals are counted together.
 DECIMALS = 7
 # A dyad has at most so many states. A group with more items is a transition, of which there are few.
@@ -100,18 +104,45 @@ class LogLikelihood(NamedTuple):
             _step(self, points).astype(self.differences.dtype) @ self.differences + self.log_weights[:, None]
         )
 
-    def pieces(self, points: Points) -> list[Points]:
-        """The points in groups whose exponents take little memory."""
-        return np.array_split(
-            points, min(1 + len(points) * self.log_weights.size // EXPONENTS_AT_A_TIME, max(len(points), 1))
-        )
+    def log_sums(
+        self, points: Points, factors: Float[np.ndarray, "group item column"] | None = None
+    ) -> Float[np.ndarray, "group point column"]:
+        """The log of each group's summed weights, which each column of `factors` multiplies in turn.
+
+        This is most of a fit's work on the host, so it passes over the exponents as seldom as it can. They
+        are taken from their mean at the centre, and not from their maximum. No sum is then under 1, by
+        Jensen's inequality, and the rare point at which one overflows is done again.
+        """
+        dtype, (num_groups, _, num_items) = self.differences.dtype, self.differences.shape
+        factors = np.ones((num_groups, num_items, 1), dtype) if factors is None else factors
+        at_centre = logsumexp(self.log_weights)[:, None]
+        log_shares = (self.log_weights - at_centre).astype(dtype)
+        means = self.differences @ np.exp(log_shares)[..., None]
+        table = np.concatenate([self.differences - means, log_shares[:, None]], axis=1)
+        steps = _step(self, points)
+        rows = np.c_[steps, np.ones(len(steps))].astype(dtype)
+
+        def sums(piece: np.ndarray) -> np.ndarray:
+            exponents = piece @ table
+            return np.exp(exponents, out=exponents) @ factors
+
+        with np.errstate(all="ignore"):
+            found = np.log(np.concatenate(list(map(sums, self._pieces(rows))), axis=1), dtype=float)
+        for far in self._pieces(np.flatnonzero(~np.isfinite(found).all((0, 2)))):
+            weights, top = relative_weights(rows[far] @ table)
+            found[:, far] = np.log(weights @ factors, dtype=float) + top[..., None]
+        return found + steps @ means + at_centre[..., None]
+
+    def _pieces(self, rows: np.ndarray) -> list[np.ndarray]:
+        """A row for each point, in groups whose exponents take little memory."""
+        size = max(EXPONENTS_AT_A_TIME // self.log_weights.size, LEAST_POINTS_AT_A_TIME)
+        return [rows[start : start + size] for start in range(0, len(rows), size)]
 
     def values(self, points: Points) -> Float[np.ndarray, " point"]:
-        totals = []
-        for piece in self.pieces(points):
-            weights, top = relative_weights(self.exponents(piece))
-            totals.append(-self.counts @ (np.log(weights.sum(2)) + top.astype(float)))
-        return np.concatenate(totals)
+        # With a group for each kind of dyad, the sums of all points would not fit in memory.
+        size = max(SUMS_AT_A_TIME // len(self.counts), 1)
+        pieces = (points[start : start + size] for start in range(0, len(points), size))
+        return np.concatenate([np.zeros(0), *(-self.counts @ self.log_sums(own)[..., 0] for own in pieces)])
 
     def derivatives(self, theta: Vector) -> tuple[float, Vector, Matrix]:
         """The value, the gradient, and the information (minus the Hessian)."""

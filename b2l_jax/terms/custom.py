@@ -95,6 +95,8 @@ class Custom(Statistic):
     term: Term
     ties: int | None
 
+    needs_jax = True
+
     def __hash__(self) -> int:
         return hash((id(self.term), self.ties))
 

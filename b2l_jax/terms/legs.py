@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from b2l_jax.network import Neighbourhood
+from b2l_jax.runtime.arrays import library_of, where
 from b2l_jax.terms.weights import SKIPPED, Count, Weight
 
 Values = Float[Array, "partner chain"]
@@ -20,7 +21,7 @@ Values = Float[Array, "partner chain"]
 
 def _settled(count: Count) -> Count:
     # In a loop of their own, narrow integers fill a vector. Beside floats they would fill part of one.
-    return lax.optimization_barrier(count) if count.dtype.itemsize < 4 else count
+    return lax.optimization_barrier(count) if count.dtype.itemsize < 4 and library_of(count) is jnp else count
 
 
 class LegStep(NamedTuple):
@@ -36,7 +37,7 @@ class LegStep(NamedTuple):
 
     def values(self, near: Neighbourhood) -> Values:
         count = self.others.astype(f"i{self.others.dtype.itemsize}")
-        return self.weight.step(_settled(jnp.where(self.kept, count, SKIPPED)), near.decays)
+        return self.weight.step(_settled(where(self.kept, count, SKIPPED)), near.decays)
 
 
 Weighted = tuple[Float[Array, " chain"], LegStep]

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import or_
 
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Float
 
 from b2l_jax.network import NONE, Counter, Decays, Mark, Neighbourhood, Network, Path, Star, Words, is_in
+from b2l_jax.runtime.arrays import where
 from b2l_jax.terms.legs import LegStep, weighted_steps
 from b2l_jax.terms.weights import Weight
 
@@ -20,6 +20,8 @@ Changes = list[Float[Array, "*partner chain"]]
 
 class Statistic(ABC):
     """A function of a network. It holds structure only, so it can key a compilation."""
+
+    needs_jax = False  # Else its methods take NumPy's arrays too.
 
     @property
     def counters(self) -> tuple[Counter, ...]:
@@ -51,7 +53,7 @@ def given(*counters: Counter | None) -> tuple[Counter, ...]:
 def if_marked(values: Array, network: Network, rows: Words, *marks: Mark | None) -> Array:
     """The values, with 0 or False for a row that lacks one of the marks."""
     for mark in given(*marks):
-        values = jnp.where(network.packing.count(rows, mark) != 0, values, jnp.zeros((), values.dtype))
+        values = where(network.packing.count(rows, mark) != 0, values, np.zeros((), values.dtype))
     return values
 
 
@@ -64,15 +66,10 @@ class Dyadic(Statistic):
 
     def shares(self, network: Network, words: Words, decays: Decays) -> Shares:
         tied = is_in(network.packing.state(_cells(network, words)), self.ties)
-        return jnp.where(tied, network.covariates[self.slot], 0.0)
+        return where(tied, network.covariates[self.slot], 0.0)
 
     def change(self, near: Neighbourhood, state: int) -> Changes:
-        if not is_in(state, self.ties):
-            return []
-        covariates = near.network.covariates
-        return [
-            lax.dynamic_index_in_dim(covariates, near.cell, 1, False, allow_negative_indices=False)[self.slot]
-        ]
+        return [near.covariate(self.slot)] if is_in(state, self.ties) else []
 
 
 @dataclass(frozen=True)
@@ -89,7 +86,7 @@ class Degrees(Statistic):
 
     def shares(self, network: Network, words: Words, decays: Decays) -> Shares:
         degree = network.packing.count(words, self.star)[network.num_cells :]
-        shares = jnp.where(network.real[network.num_cells :, None], self.weight.total(degree, decays), 0.0)
+        shares = where(network.real[network.num_cells :, None], self.weight.total(degree, decays), 0.0)
         return if_marked(shares, network, tuple(word[network.num_cells :] for word in words), self.among)
 
     def change(self, near: Neighbourhood, state: int) -> Changes:
@@ -129,7 +126,7 @@ class Partners(Statistic):
     def shares(self, network: Network, words: Words, decays: Decays) -> Shares:
         cells = _cells(network, words)
         counted = self._is_base(network, cells) & network.real[: network.num_cells, None]
-        return jnp.where(counted, self.weight.total(network.packing.count(cells, self.path), decays), 0.0)
+        return where(counted, self.weight.total(network.packing.count(cells, self.path), decays), 0.0)
 
     def own_change(self, near: Neighbourhood, state: int) -> Changes:
         """The part of the change that is the dyad's own weight."""
@@ -179,7 +176,7 @@ class PathPairs(Statistic):
 
     def shares(self, network: Network, words: Words, decays: Decays) -> Shares:
         first, second = (
-            network.packing.count(_cells(network, words), path).astype(jnp.float32)
+            network.packing.count(_cells(network, words), path).astype(np.float32)
             for path in (self.first, self.second)
         )
         return first * second
@@ -192,7 +189,7 @@ class PathPairs(Statistic):
                     others = near.count(leg, other)
                     if leg in near.legs(other):
                         others -= near.completes(other, leg, near.state("ij"))
-                    changes.append(jnp.where(gains, others.astype(jnp.float32), 0.0))
+                    changes.append(where(gains, others.astype(np.float32), 0.0))
         return changes
 
 
@@ -213,11 +210,11 @@ class Reciprocity(Statistic):
         cells = _cells(network, words)
         state = network.packing.state(cells, self.within)
         answered = is_in(state, self.sent) & is_in(state[network.ends[:, 3]], self.returned)
-        return if_marked(answered.astype(jnp.float32), network, cells, self.among)
+        return if_marked(answered.astype(np.float32), network, cells, self.among)
 
     def change(self, near: Neighbourhood, state: int) -> Changes:
         def answered(other: int, sent: str) -> Array:
-            found = is_in(near.state("ji", self.within), other).astype(jnp.float32)
+            found = is_in(near.state("ji", self.within), other).astype(np.float32)
             found = if_marked(found, near.network, near.rows["ij"], self.within)
             return if_marked(found, near.network, near.rows[sent], self.among)
 

@@ -41,6 +41,8 @@ class Triads(Statistic):
     among: Mark  # the dyads that a triad may hold. It also tells an empty dyad from padding.
     within: Mark | None = None
 
+    needs_jax = True
+
     @property
     def counters(self) -> tuple[Counter, ...]:
         # It is a path that makes the sweep read a dyad's legs.

@@ -5,12 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int, Integer
 
 from b2l_jax.network import MANTISSA_BITS, Decays
+from b2l_jax.runtime.arrays import library_of, where
 
 Count = Integer[Array, "*row chain"]
 Value = Float[Array, "*row chain"]
@@ -45,20 +44,20 @@ def _polynomial(coefficients: np.ndarray, x: Value) -> Value:
 
 def _real(count: Count) -> Value:
     # CPUs convert signed integers in one instruction, unsigned ones in several.
-    return count.astype(jnp.int32).astype(jnp.float32)
+    return count.astype(np.int32).astype(np.float32)
 
 
 def _unless_skipped(count: Count, value: Value) -> Value:
-    return jnp.where(count.astype(jnp.int32) == SKIPPED, 0.0, value)
+    return where(count.astype(np.int32) == SKIPPED, 0.0, value)
 
 
 def _exp2(x: Int[Array, "*row chain"]) -> Value:
     """Two to a fixed-point power. It skips the range checks of `exp`, which would be most of a sweep."""
     fraction = x & (2**MANTISSA_BITS - 1)
-    real = fraction.astype(jnp.float32)
+    real = fraction.astype(np.float32)
     power = 1 + real * _polynomial(_EXP2REL, real)
     # The whole part goes straight into the float's exponent.
-    return lax.bitcast_convert_type(lax.bitcast_convert_type(power, jnp.int32) + (x - fraction), jnp.float32)
+    return (power.view(np.int32) + (x - fraction)).view(np.float32)
 
 
 @dataclass(frozen=True)
@@ -70,17 +69,18 @@ class Geometric:
     def total(self, count: Count, decays: Decays) -> Value:
         x = decays.log_ratio[self.slot] * _real(count)
         # This is `expm1` at less cost.
-        return -decays.scale[self.slot] * jnp.where(
-            x > NEAR_ZERO, x * _polynomial(_EXPREL, x), jnp.exp(x) - 1
+        return -decays.scale[self.slot] * where(
+            x > NEAR_ZERO, x * _polynomial(_EXPREL, x), library_of(x).exp(x) - 1
         )
 
     def step(self, count: Count, decays: Decays) -> Value:
+        xp = library_of(count, decays.log_ratio)
         if decays.fixed_log2_ratio is None or decays.last_count is None:
-            power = jnp.exp(decays.log_ratio[self.slot] * jnp.maximum(_real(count), 0))
+            power = xp.exp(decays.log_ratio[self.slot] * xp.maximum(_real(count), 0))
             return _unless_skipped(count, power)
         # Read without its sign, SKIPPED is past the last count.
-        count = jnp.minimum(count.astype(jnp.int32).astype(jnp.uint32), decays.last_count[self.slot])
-        return _exp2(count.astype(jnp.int32) * decays.fixed_log2_ratio[self.slot])
+        count = xp.minimum(count.astype(np.int32).astype(np.uint32), decays.last_count[self.slot])
+        return _exp2(count.astype(np.int32) * decays.fixed_log2_ratio[self.slot])
 
     def table(self, size: int, decays: Float[np.ndarray, " decay"]) -> Table:
         return np.r_[0, ((-np.expm1(-decays[self.slot])) ** np.arange(size - 1)).cumsum()]
@@ -93,7 +93,7 @@ class Exactly:
     k: int
 
     def total(self, count: Count, decays: Decays) -> Value:
-        return (_real(count) == self.k).astype(jnp.float32)
+        return (_real(count) == self.k).astype(np.float32)
 
     def step(self, count: Count, decays: Decays) -> Value:
         return _unless_skipped(count, Exactly(self.k - 1).total(count, decays) - self.total(count, decays))
@@ -109,7 +109,7 @@ class Choose:
     k: int
 
     def total(self, count: Count, decays: Decays) -> Value:
-        ways = jnp.ones(count.shape, jnp.float32)
+        ways = library_of(count).ones(count.shape, np.float32)
         for picked in range(self.k):
             ways = ways * (_real(count) - picked) / (picked + 1)
         return ways
@@ -128,7 +128,7 @@ class AtLeast:
     k: int
 
     def total(self, count: Count, decays: Decays) -> Value:
-        return (_real(count) >= self.k).astype(jnp.float32)
+        return (_real(count) >= self.k).astype(np.float32)
 
     def step(self, count: Count, decays: Decays) -> Value:
         return _unless_skipped(count, Exactly(self.k - 1).total(count, decays))
@@ -147,10 +147,11 @@ class Power:
         return _real(count) ** self.exponent
 
     def step(self, count: Count, decays: Decays) -> Value:
-        real = jnp.maximum(_real(count), 1)
+        xp = library_of(count)
+        real = xp.maximum(_real(count), 1)
         # The plain difference of two powers would lose digits at a large count.
-        step = real**self.exponent * jnp.expm1(self.exponent * jnp.log1p(1 / real))
-        return _unless_skipped(count, jnp.where(count == 0, 1.0, step))
+        step = real**self.exponent * xp.expm1(self.exponent * xp.log1p(1 / real))
+        return _unless_skipped(count, where(count == 0, 1.0, step))
 
     def table(self, size: int, decays: Float[np.ndarray, " decay"]) -> Table:
         return np.arange(size, dtype=float) ** self.exponent
@@ -164,7 +165,7 @@ class Outside:
     most: int
 
     def total(self, count: Count, decays: Decays) -> Value:
-        return jnp.maximum(self.least - _real(count), 0) + jnp.maximum(_real(count) - self.most, 0)
+        return (self.least - _real(count)).clip(0) + (_real(count) - self.most).clip(0)
 
     def step(self, count: Count, decays: Decays) -> Value:
         above, below = (AtLeast(k).total(count, decays) for k in (self.most, self.least))

@@ -4,14 +4,18 @@ The replicas' normalising constants come from reverse logistic regression (Geyer
 The error comes from a jackknife over two independent halves of the replicas and four stretches of time.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from b2l_jax.runtime.sizes import padded
 from b2l_jax.runtime.threads import cached_property
 from b2l_jax.sampling.curve import Curve
-from b2l_jax.sampling.loglik import LogLikelihood, Points, relative_weights
+from b2l_jax.sampling.loglik import NO_WEIGHT, LogLikelihood, Points, distinct_rows, relative_weights
 
 HALVES, STRETCHES = 2, 4
 BLOCKS = HALVES * STRETCHES
@@ -24,41 +28,51 @@ FIRST_DAMPING, LEAST_DAMPING, MAX_DAMPING, EASING, STIFFENING = 1e-4, 1e-5, 1e3,
 ROUNDING = 1e-2
 # Keeps a ratio of weights inside float32's range.
 MAX_LOG_RATIO = 30
+# Records count as one where no feature sets their log weights further apart than this, at any replica.
+SAME_WEIGHT = 1e-4
 # The gap between the halves has an sd of two errors, and seldom passes 2.5 of those.
 GAP_IN_ERRORS = 5
 
 
-def _log_weights(
-    exponents: Float[np.ndarray, "replica item"], counts: Float[np.ndarray, " replica"], log_norm: np.ndarray
-) -> tuple[Float[np.ndarray, " item"], Float[np.ndarray, " replica"]]:
-    """Each record's log weight and each replica's log normalising constant, by damped Newton steps."""
+class Mixture(NamedTuple):
+    """How likely each replica is to have made each record: `factors * table`, relative to `log_unit`."""
 
-    def evaluate(log_norm: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        shares, top = relative_weights(
-            (exponents + (np.log(counts) - log_norm).astype(np.float32)[:, None]).T
-        )
-        total = shares.sum(1)
-        log_mixture = np.log(total).astype(float) + top
-        return log_mixture.sum() + counts @ log_norm, shares / total[:, None], -log_mixture
+    table: Float[np.ndarray, "replica item"]
+    factors: Float[np.ndarray, " replica"]
+    log_unit: Float[np.ndarray, " item"] | float = 0.0
 
-    loss, shares, log_weights = evaluate(log_norm)
-    damping = FIRST_DAMPING
+
+def _solved(
+    mixture_at: Callable[[np.ndarray], Mixture],
+    repeats: Float[np.ndarray, " item"],
+    counts: Float[np.ndarray, " replica"],
+    log_norm: Float[np.ndarray, " replica"],
+) -> tuple[Float[np.ndarray, " replica"], Float[np.ndarray, " item"]]:
+    """The log normalising constants with which each replica claims its count, by damped Newton steps.
+
+    With them comes each record's log density in the mixture of the replicas.
+    """
+
+    def evaluate(log_norm: np.ndarray) -> tuple[float, Mixture, np.ndarray]:
+        mixture = mixture_at(log_norm)
+        totals = mixture.factors @ mixture.table
+        return repeats @ (np.log(totals, dtype=float) + mixture.log_unit) + counts @ log_norm, mixture, totals
+
+    (loss, mixture, totals), damping = evaluate(log_norm), FIRST_DAMPING
     for _ in range(MAX_STEPS):
-        claimed = shares.sum(0, dtype=float)
+        claimed = mixture.factors * (mixture.table @ (repeats / totals)).astype(float)
         if abs(claimed / counts - 1).max() < CLAIM_TOLERANCE or damping > MAX_DAMPING:
             break
-        hessian = np.diag(claimed + damping * counts) - shares.T @ shares
-        step = np.linalg.solve(hessian, claimed - counts)
+        shares = mixture.table * (np.sqrt(repeats) / totals)
+        shares *= mixture.factors[:, None]
+        step = np.linalg.solve(np.diag(claimed + damping * counts) - shares @ shares.T, claimed - counts)
         trial = evaluate(log_norm + step)
         if trial[0] <= loss + ROUNDING:
-            log_norm, (loss, shares, log_weights), damping = (
-                log_norm + step,
-                trial,
-                max(damping / EASING, LEAST_DAMPING),
-            )
+            log_norm, (loss, mixture, totals) = log_norm + step, trial
+            damping = max(damping / EASING, LEAST_DAMPING)
         else:
             damping *= STIFFENING
-    return log_weights, log_norm
+    return log_norm, np.log(totals, dtype=float) + mixture.log_unit
 
 
 def _first_guess(
@@ -71,6 +85,54 @@ def _first_guess(
     return offsets @ mean + tilt / (1 + np.sqrt(1 + 4 * tilt / max(size, 1)))
 
 
+def _mixture(
+    steps: Float[np.ndarray, "replica feature"],
+    differences: Float[np.ndarray, "feature item"],
+    log_norm: Float[np.ndarray, " replica"],
+) -> Mixture:
+    exponents = steps.astype(np.float32) @ differences
+    exponents -= log_norm.astype(np.float32)[:, None]
+    weights, top = relative_weights(exponents.T)
+    return Mixture(weights.T, np.ones(len(steps), np.float32), top)
+
+
+class Distinct(NamedTuple):
+    """One transition's distinct records. A small network has few, however long its chains run."""
+
+    differences: Float[np.ndarray, "feature item"]
+    repeats: Float[np.ndarray, "block item"]
+    log_weights: Float[np.ndarray, " item"]  # of all its repeats together
+    log_norm: Float[np.ndarray, " replica"]
+
+
+def _reweighted(
+    shares: Float[np.ndarray, "replica item"],
+    repeats: Float[np.ndarray, " item"],
+    counts: Float[np.ndarray, " replica"],
+) -> Float[np.ndarray, " item"]:
+    """The weights of records that are seen only so often, over that of one of them in the whole.
+
+    The replicas' shares in the whole are only scaled, which takes no exponential of each.
+    """
+    is_seen, weights = repeats > 0, np.zeros_like(repeats)
+    shares, counts = shares[counts > 0].compress(is_seen, axis=1), counts[counts > 0]
+
+    def mixture_at(log_norm: np.ndarray) -> Mixture:
+        log_factors = np.maximum(log_norm.min() - log_norm, -MAX_LOG_RATIO)
+        return Mixture(shares, (counts * np.exp(log_factors)).astype(np.float32), -log_norm.min())
+
+    _, log_density = _solved(mixture_at, repeats[is_seen], counts, np.zeros(len(counts)))
+    log_ratios = np.clip(np.median(log_density) - log_density, -MAX_LOG_RATIO, MAX_LOG_RATIO)
+    weights[is_seen] = repeats[is_seen] * np.exp(log_ratios)
+    return weights
+
+
+def _stacked(arrays: Sequence[np.ndarray], fill: float = 0) -> np.ndarray:
+    """The transitions' arrays, each filled up to the most items."""
+    most = max(each.shape[-1] for each in arrays)
+    return np.stack([padded(each, *each.shape[:-1], most, fill=fill) for each in arrays])
+
+
 @dataclass(frozen=True, eq=False)
 class Pool:
     """The records of one component, from replicas that ran in two independent halves."""
@@ -80,7 +142,7 @@ class Pool:
     curve: Curve | None = None  # without one, the features are the terms
     signs: Float[np.ndarray, " transition"] | float = 1.0  # see `Simulator.signs`
 
-    @property
+    @cached_property
     def _steps(self) -> Float[np.ndarray, "replica feature"]:
         """From their centre to the replicas, in the coefficients of the features."""
         points = np.r_[self.replicas, self.replicas.mean(0)[None]]
@@ -88,25 +150,39 @@ class Pool:
         return natural[:-1] - natural[-1]
 
     @cached_property
-    def _solved(self) -> tuple[LogLikelihood, list[np.ndarray]]:
-        num_transitions, num_records, num_replicas, size = self.records.shape
-        centre = self.replicas.mean(0)
-        differences = np.ascontiguousarray(self.records.reshape(num_transitions, -1, size).mT, np.float32)
-        counts, offsets = np.full(num_replicas, float(num_records)), self._steps
-        solved = [
-            _log_weights(offsets.astype(np.float32) @ own, counts, _first_guess(offsets, own, len(centre)))
-            for own in differences
-        ]
-        log_weights = np.stack([weights for weights, _ in solved])
-        surface = LogLikelihood(
-            differences, log_weights, self.signs * np.ones(num_transitions), centre, self.curve
-        )
-        return surface.centred(centre), [log_norm for _, log_norm in solved]
+    def _blocks(self) -> Int[np.ndarray, "record replica"]:
+        num_records, num_replicas = self.records.shape[1:3]
+        half = np.arange(num_replicas) * HALVES // num_replicas
+        return half * STRETCHES + np.arange(num_records)[:, None] * STRETCHES // num_records
 
-    @property
+    def _pooled(self, records: Float[np.ndarray, "record replica feature"]) -> Distinct:
+        steps, every = self._steps, records.reshape(-1, records.shape[2]).T.astype(np.float32, order="C")
+        kinds, examples = distinct_rows(list((every * abs(steps).max(0)[:, None] / SAME_WEIGHT).round()))
+        repeats = np.bincount(self._blocks.ravel() * len(examples) + kinds, minlength=BLOCKS * len(examples))
+        repeats, differences = repeats.reshape(BLOCKS, -1).astype(np.float32), every.take(examples, axis=1)
+        log_norm, log_density = _solved(
+            partial(_mixture, steps, differences),
+            repeats.sum(0),
+            np.full(len(steps), float(len(records))),
+            _first_guess(steps, every, self.replicas.shape[1]),
+        )
+        return Distinct(differences, repeats, np.log(repeats.sum(0)) - log_density, log_norm)
+
+    @cached_property
+    def _distinct(self) -> list[Distinct]:
+        return list(map(self._pooled, self.records))
+
+    @cached_property
     def whole(self) -> LogLikelihood:
         """The log-likelihood as the records give it."""
-        return self._solved[0]
+        centre = self.replicas.mean(0)
+        return LogLikelihood(
+            _stacked([own.differences for own in self._distinct]),
+            _stacked([own.log_weights for own in self._distinct], NO_WEIGHT),
+            self.signs * np.ones(len(self.records)),
+            centre,
+            self.curve,
+        ).centred(centre)
 
     @property
     def surface(self) -> LogLikelihood:
@@ -115,44 +191,31 @@ class Pool:
     @cached_property
     def _ratios(self) -> Float[np.ndarray, "transition item variant"]:
         """Each record's weight in each variant of the surface, as a multiple of its weight in the whole."""
-        surface, log_norms = self._solved
-        num_records, num_replicas = self.records.shape[1:3]
-        half = np.tile(np.arange(num_replicas) * HALVES // num_replicas, num_records)
-        stretch = np.repeat(np.arange(num_records) * STRETCHES // num_records, num_replicas)
-        kept = [half * STRETCHES + stretch != block for block in range(BLOCKS)] + [half == 0, half == 1]
-        offsets = self._steps.astype(np.float32)
-        ratios = np.zeros((*surface.log_weights.shape, 1 + len(kept)), np.float32)
-        ratios[..., 0] = 1
-        for ratio, own, whole, log_norm in zip(
-            ratios, surface.differences, surface.log_weights, log_norms, strict=True
-        ):
-            exponents = offsets @ own
-            for variant, keep in enumerate(kept, 1):
-                counts = keep.reshape(num_records, num_replicas).sum(0).astype(float)
-                used = counts > 0
-                log_weights, _ = _log_weights(exponents[used][:, keep], counts[used], log_norm[used])
-                log_ratio = log_weights - whole[keep]
-                ratio[keep, variant] = np.exp(
-                    np.clip(log_ratio - np.median(log_ratio), -MAX_LOG_RATIO, MAX_LOG_RATIO)
-                )
-        return ratios
+        block = np.arange(BLOCKS)
+        variants = [block != left for left in block] + [block // STRETCHES == half for half in range(HALVES)]
+        counts = [kept[self._blocks].sum(0, dtype=float) for kept in variants]
+
+        def ratios(own: Distinct) -> Float[np.ndarray, "variant item"]:
+            table, repeats = _mixture(self._steps, own.differences, own.log_norm).table, own.repeats.sum(0)
+            table /= table.sum(0)
+            pairs = zip(variants, counts, strict=True)
+            weights = [_reweighted(table, own.repeats[kept].sum(0), count) for kept, count in pairs]
+            return np.stack([repeats, *weights]) / repeats
+
+        return np.ascontiguousarray(_stacked(list(map(ratios, self._distinct))).mT)
 
     def variants(self, points: Points) -> Float[np.ndarray, "point variant"]:
         """The log-likelihood from all records, then without each block, then from each half."""
-        surface, values = self.whole, []
-        for piece in surface.pieces(points):
-            weights, top = relative_weights(surface.exponents(piece))
-            values.append(
-                -np.tensordot(
-                    surface.counts, np.log(weights @ self._ratios) + top[..., None].astype(float), 1
-                )
-            )
-        return np.concatenate(values)
+        return -np.tensordot(self.whole.counts, self.whole.log_sums(points, self._ratios), 1)
 
     def support(self, points: Points) -> Float[np.ndarray, " point"]:
         """The effective number of records behind the surface at each point, in its worst transition."""
-        weights, _ = relative_weights(self.whole.exponents(points))
-        return (weights.sum(2) ** 2 / np.einsum("gpi,gpi->gp", weights, weights)).min(0)
+        repeats = _stacked([own.repeats.sum(0) for own in self._distinct], 1)
+        whole = self.whole
+        squares = whole._replace(
+            differences=2 * whole.differences, log_weights=2 * whole.log_weights - np.log(repeats)
+        )
+        return np.exp(2 * whole.log_sums(points) - squares.log_sums(points)).min((0, 2))
 
 
 def standard_error(estimates: Float[np.ndarray, " variant *shape"]) -> Float[np.ndarray, "*shape"]:

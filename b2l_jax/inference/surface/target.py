@@ -12,10 +12,12 @@ from b2l_jax.model.priors import Density
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.pytrees import pytree
 from b2l_jax.runtime.sizes import padded, round_up
-from b2l_jax.sampling.loglik import MAX_STATES, Differentiable, LogLikelihood
+from b2l_jax.sampling.loglik import MAX_STATES, NO_WEIGHT, Differentiable, LogLikelihood
 
 # Coefficients are padded to a multiple of this, and distinct dyads to a power of 4 from 64 on.
 TERM_STEP, LEAST_GROUPS, GROUP_FACTOR = 6, 64, 4
+# Distinct records are padded to a power of 2, from this on.
+LEAST_ITEMS = 1024
 # The points whose moments standardise the coordinates.
 NUM_POINTS = 2000
 
@@ -47,9 +49,11 @@ def _widened(part: LogLikelihood) -> Differentiable:
     groups, size, items = part.differences.shape
     if items <= MAX_STATES:
         groups = max(LEAST_GROUPS, GROUP_FACTOR ** math.ceil(math.log2(groups) / math.log2(GROUP_FACTOR)))
+    else:
+        items = max(LEAST_ITEMS, 2 ** math.ceil(math.log2(items)))
     return LogLikelihood(
         padded(part.differences, groups, size if part.curve else _width(size), items),
-        padded(part.log_weights, groups, items),
+        padded(padded(part.log_weights, len(part.counts), items, fill=NO_WEIGHT), groups, items),
         padded(part.counts, groups),
         padded(part.centre, _width(len(part.centre))),
         part.curve,

@@ -1,9 +1,10 @@
 """Simulating a component by Gibbs sweeps, in batches of chains."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +17,7 @@ from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.seeds import raw_keys
 from b2l_jax.runtime.sizes import round_up
 from b2l_jax.runtime.threads import cached_property
-from b2l_jax.sampling.dense import jobs, sweep
+from b2l_jax.sampling.dense import jobs, observing, sweep
 from b2l_jax.sampling.dense.layout import Cells, Mask, Shape, lay_out, shape_of, words_of
 from b2l_jax.sampling.dense.tours import EXTRA_SWEEPS, Steps, tour_of
 from b2l_jax.sampling.dense.update import Chains, Penalty
@@ -27,8 +28,6 @@ from b2l_jax.sampling.simulator import WORK_PER_CALL, Coef, Dependence, Run, Sim
 UPDATE_OVERHEAD, SWEEP_OVERHEAD = 30, 1000
 # What counting one statistic in one cell costs, for a record.
 COUNTING_WORK = 2
-# Up to this work, counting the data once takes less time than optimising the code that does it.
-LEAST_OPTIMISED_WORK = 2 * 10**6
 # At 1 an even dyad would flip in every sweep, and never forget its start. This keeps most of the gain.
 BOLDNESS = 0.8
 # Log odds that no term can outweigh.
@@ -51,6 +50,7 @@ class Sampler(Simulator):
             for transition, cells in zip(cut.transitions, self.cells, strict=True)
         ]
         self.width = devices.batch_width()
+        self._counts: dict[Callable[..., np.ndarray], list[np.ndarray]] = {}
 
     @property
     def is_exact_in_one_sweep(self) -> bool:
@@ -92,30 +92,27 @@ class Sampler(Simulator):
             for place, (network, cells) in enumerate(zip(self.networks, self.cells, strict=True))
         ]
 
-    def _observe(self, coef: Float[np.ndarray, " term"]) -> list[tuple[np.ndarray, np.ndarray]]:
-        decays = Decays.of(self.design.decay_values(coef[None]).T)
-        is_small = self.work <= LEAST_OPTIMISED_WORK and not self.design.is_curved
-        observe = compiled(sweep.observe_small if is_small else sweep.observe, self.kernel)
-        return [jax.device_get(observe(replace(network, tour=None), decays)) for network in self.networks]
+    def _decays(self, coef: Float[np.ndarray, " term"] | None) -> Decays:
+        return Decays.of(self.design.decay_values((self.design.start if coef is None else coef)[None]).T)
 
-    @cached_property
-    def _observed(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return self._observe(self.design.start)
+    def _counted(self, count: Callable[..., np.ndarray], coef: Float[np.ndarray, " term"] | None) -> Any:
+        """Each transition's `observing.totals` or `observing.changes`. Those at fixed decays are kept."""
+        if coef is None and count in self._counts:
+            return self._counts[count]
+        counted = [count(self.kernel, network, self._decays(coef)) for network in self.networks]
+        if coef is None:
+            self._counts[count] = counted
+        return counted
 
     def _totals(
         self, coef: Float[np.ndarray, " term"] | None
     ) -> Float[np.ndarray, "transition lane statistic"]:
-        return np.stack([totals.T for totals, _ in (self._observed if coef is None else self._observe(coef))])
+        return np.stack(self._counted(observing.totals, coef)).mT
 
     def changes_at(self, coef: Float[np.ndarray, " term"] | None) -> Float[np.ndarray, "dyad state term+2"]:
         """For each free dyad, what putting it in each state would add to the observed statistics."""
-        observed = self._observed if coef is None else self._observe(coef)
-        return np.concatenate(
-            [
-                self.weighted(place, changes[: self.cells[place].num_free])
-                for place, (_, changes) in enumerate(observed)
-            ]
-        )
+        changes = self._counted(observing.changes, coef)
+        return np.concatenate([self.weighted(place, own) for place, own in enumerate(changes)])
 
     def dyads_at(self, coef: Float[np.ndarray, " term"] | None) -> Dyads:
         pairs = zip(self.cut.transitions, self.cells, strict=True)

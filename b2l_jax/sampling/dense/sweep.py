@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, Float, Int, UInt
 
 from b2l_jax.network import MANTISSA_BITS, NONE, WORD_BITS, Decays, Network, Words
-from b2l_jax.runtime.compiler import compiled_hastily
 from b2l_jax.sampling.dense.swaps import num_swaps, swapped
 from b2l_jax.sampling.dense.tours import num_draws, toured, turn_of
 from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, look, take, total, update, weighed
@@ -220,8 +220,12 @@ def changes(kernel: Kernel, network: Network, decays: Decays) -> Float[Array, "f
             [[change(statistic, state) for statistic in kernel.statistics] for state in kernel.states]
         )
 
-    from_empty = lax.map(of_cell, jnp.arange(len(network.free), dtype=jnp.uint32))
-    is_now = network.packing.state(network.words)[: len(network.free), :1] == jnp.array(kernel.states)
+    return from_present(kernel, network, lax.map(of_cell, jnp.arange(len(network.free), dtype=jnp.uint32)))
+
+
+def from_present(kernel: Kernel, network: Network, from_empty: Float[Any, "cell state statistic"]) -> Any:
+    """The first cells' changes from their present states, given those from none. In NumPy or in JAX."""
+    is_now = network.packing.state(network.words)[: len(from_empty), :1] == np.int32(kernel.states)[None]
     return from_empty - (from_empty * is_now[..., None]).sum(1, keepdims=True)
 
 
@@ -237,15 +241,3 @@ def gains(kernel: Kernel, network: Network, chains: Chains) -> Float[Array, "fre
         return jnp.stack([jnp.zeros_like(log_odds[0]), *log_odds])
 
     return lax.map(of_cell, jnp.arange(len(network.free), dtype=jnp.uint32))
-
-
-def observe(
-    kernel: Kernel, network: Network, decays: Decays
-) -> tuple[Float[Array, "statistic lane"], Float[Array, "free state statistic"]]:
-    """The observed statistics and their changes, from one program."""
-    return totals(kernel, network, network.words, decays), changes(kernel, network, decays)
-
-
-@compiled_hastily
-def observe_small(kernel: Kernel, network: Network, decays: Decays) -> tuple[Array, Array]:
-    return observe(kernel, network, decays)

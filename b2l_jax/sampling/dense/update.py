@@ -35,6 +35,8 @@ from b2l_jax.terms.statistics import Changes, Statistic, weighted_change
 LEG_SPAN = 3 if jax.__version_info__[:2] == (0, 10) else 1
 # A span is addressed in the flattened table. Past this size a 32-bit address would wrap.
 MAX_FLAT_SIZE = 2**31 - 1
+# The columns of `Network.ends`, as a `Neighbourhood` calls them.
+END_NAMES = ("ij", "i", "j", "ji")
 
 Excess = Float[Array, "term chain"] | None  # None without a taper
 
@@ -118,7 +120,7 @@ def look(
     }
     rows = jax.tree.map(lambda read: read[:, : words[0].shape[1]], lax.optimization_barrier(spans))
     at_ends = rows.pop("ends")
-    for place, name in enumerate(("ij", "i", "j", "ji")[: len(ends)]):
+    for place, name in enumerate(END_NAMES[: len(ends)]):
         rows[name] = tuple(word[place] for word in at_ends)
     return Neighbourhood(network, words, cell, rows, decays), index
 
@@ -201,7 +203,7 @@ def write(near: Neighbourhood, index: dict[str, Array], new: UInt[Array, " chain
     packing, old = near.network.packing, near.state("ij")
     at = {
         name: (jnp.arange(len(index["ends"])) == place)[:, None]
-        for place, name in enumerate(("ij", "i", "j"))
+        for place, name in enumerate(END_NAMES[:3])
     }
     steps = defaultdict(list, {(0, "ends"): [jnp.where(at["ij"], new - old, 0)]})
     for counter, (word, shift) in packing.places.items():

@@ -1,0 +1,16 @@
+"""Code that runs on NumPy's arrays as it does on JAX's, where compiling it would take longer than the work."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def library_of(*values: Any) -> Any:
+    """`jax.numpy` if any of the values is JAX's, and else NumPy."""
+    return jnp if any(isinstance(value, jax.Array | jax.core.Tracer) for value in values) else np
+
+
+def where(condition: Any, chosen: Any, other: Any) -> Any:
+    return library_of(condition, chosen, other).where(condition, chosen, other)
