@@ -45,7 +45,7 @@ PATH_TYPES = {
 
 def state_of(signs: Any) -> Any:
     """The states of signs -1, 0 and 1, in NumPy or in JAX."""
-    return (signs % 3).astype(np.uint8)
+    return (signs != 0).astype(np.uint8) + (signs < 0)
 
 
 def is_in(state: Any, ties: int) -> Any:

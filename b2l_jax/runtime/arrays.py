@@ -1,4 +1,4 @@
-"""Code that runs on NumPy's arrays as it does on JAX's, where compiling it would take longer than the work."""
+"""For code that runs on NumPy's arrays as on JAX's, where compiling would take longer than the work."""
 
 from typing import Any
 

@@ -14,6 +14,8 @@ from b2l_jax.sampling.simulator import NUM_PROBES, Run, Simulator
 # A model that runs away does so within a few sweeps, unless it sits at the very edge. One for which no
 # coefficients were found that reproduce the data is suspect, and gets the longer look.
 SWEEPS, SWEEPS_IF_SUSPECT = 16, 96
+# Chains of signs that mix slowly, but do mix, have crossed to two camps and back within so many sweeps.
+SWEEPS_TO_CROSS = 128
 # A network is far from the data if the log odds of some state differ by this much, and its count by so many
 # dyads: in a small network chance alone moves the odds. The counts are padded, as one may be 0.
 FAR_LOG_ODDS, FAR_DYADS, PSEUDO_COUNT = 2, 20, 2.0
@@ -73,10 +75,10 @@ def _where_to(sampler: Simulator, run: Run, sds: Vector, chosen: Bool[np.ndarray
 
 
 def _of_component(
-    sampler: Simulator, draws: Points, rng: np.random.Generator, suspect: bool
+    sampler: Simulator, draws: Points, rng: np.random.Generator, suspect: bool, num_sweeps: int
 ) -> list[Finding]:
     start, origins = starts(sampler, draws, rng)
-    run = sampler.run(start.coef.copy(), rng, 1, SWEEPS_IF_SUSPECT if suspect else SWEEPS, previous=start)
+    run = sampler.run(start.coef.copy(), rng, 1, num_sweeps, previous=start)
     sds = np.sqrt(np.diag(sampler.pseudo.derivatives(run.coef.mean(0))[2]) + 1)
     far = _far(sampler, run) | suspect & (abs(run.differences[:, -1].sum(0)) > FAR_SDS * sds).any(1)
     (near,), (camps,) = np.nonzero(origins == DATA), np.nonzero(origins == CAMPS)
@@ -100,9 +102,22 @@ def _of_component(
 
 
 def degeneracy(block: Block, draws: Points, rng: np.random.Generator, suspect: bool = False) -> list[Finding]:
-    own = block.split(draws)
+    own, num_sweeps = block.split(draws), SWEEPS_IF_SUSPECT if suspect else SWEEPS
     return [
         found
         for name, each in block.simulated.items()
-        for found in _of_component(each, own[name], rng, suspect)
+        for found in _of_component(each, own[name], rng, suspect, num_sweeps)
     ]
+
+
+def is_premature(found: list[Finding], block: Block, draws: Points, rng: np.random.Generator) -> bool:
+    """Whether longer chains show none of these findings, which were made at a rough posterior.
+
+    Short runs put the posterior of a slowly mixing model too near to two camps. If chains from the data
+    get there too, longer replicas will weigh the camps and move away. It is there that the model is judged.
+    """
+    samplers = {each.component: block.samplers[each.component] for each in found}
+    return all(map(has_camps, samplers.values())) and not any(
+        _of_component(sampler, block.split(draws)[name], rng, False, SWEEPS_TO_CROSS)
+        for name, sampler in samplers.items()
+    )

@@ -25,8 +25,9 @@ TERM_COST = 1e-2
 # The programme starts with about so many rows, and each round adds those that it breaks worst. A handful
 # of rounds is usual.
 FIRST_ROWS, ROWS_A_ROUND, MAX_ROUNDS = 300, 50, 200
-# The quick proof needs information far above rounding, and a step that changes no weight by half.
-LEAST_INFORMATION, MAX_CHANGE = 0.01, 0.5
+# The quick proof needs information far above rounding, and a step that changes no weight by half. The prior
+# holds its start a few such steps away from the maximum.
+LEAST_INFORMATION, MAX_CHANGE, PROOF_STEPS = 0.01, 0.5, 4
 # Rows that agree to these decimals are the same network, as far as float32 can tell.
 DECIMALS = 6
 # Enough sweeps for several dyads to change together.
@@ -77,15 +78,23 @@ def _unbounded(differences: Float[np.ndarray, "network term"]) -> Terms:
 def _has_finite_maximum(pseudo: LogLikelihood, at: Vector, units: Vector) -> bool:
     """A quick proof that no direction recedes, which spares most fits the linear programme and its import.
 
-    None does if positive weights balance the rows (Stiemke's lemma). The states' probabilities nearly do, and
-    the linear change of a Newton step makes that exact.
+    None does if positive weights balance the rows (Stiemke's lemma). The states' probabilities nearly do near
+    the maximum, and the linear change of a Newton step makes that exact. A direction in which no row differs
+    from the data by more than rounding cannot recede, and is left out.
     """
-    _, gradient, information = pseudo.derivatives(at)
-    if np.linalg.eigvalsh(information / np.outer(units, units))[0] < LEAST_INFORMATION:
-        return False
-    return bool(
-        np.ptp(np.linalg.solve(information, gradient) @ pseudo.differences, axis=1).max() < MAX_CHANGE
-    )
+    rows = pseudo.differences.mT.reshape(-1, len(at)) / units
+    directions = np.linalg.eigh(rows.T @ rows)[1]
+    directions = directions[:, abs(rows @ directions).max(0) > 10.0**-DECIMALS] / units[:, None]
+    for _ in range(PROOF_STEPS):
+        _, gradient, information = pseudo.derivatives(at)
+        information = directions.T @ information @ directions
+        if (np.linalg.eigvalsh(information) < LEAST_INFORMATION).any():
+            break
+        step = directions @ np.linalg.solve(information, gradient @ directions)
+        if np.ptp(step @ pseudo.differences, axis=1).max() < MAX_CHANGE:
+            return True
+        at = at + step
+    return False
 
 
 def separated(sampler: Simulator, at: Vector, rng: np.random.Generator) -> tuple[Terms, Terms]:

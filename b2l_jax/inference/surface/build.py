@@ -8,7 +8,7 @@ import numpy as np
 from b2l_jax.findings import REPAIR, Finding, finding
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.checks.convergence import halted
-from b2l_jax.inference.checks.degeneracy import degeneracy
+from b2l_jax.inference.checks.degeneracy import degeneracy, is_premature
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.inference.surface.importance import Accuracy, Weighted, approximate, weigh
 from b2l_jax.inference.surface.parts import PoolOfParts
@@ -275,9 +275,10 @@ def build(
     try:
         simulated = locate(block, rng, keep=keep)
         found = degenerate(simulated)
-        if simulated.settled and not found and not rough:
+        goes_on = simulated.settled and not rough
+        if goes_on and (not found or is_premature(found, block, simulated.weighted.resample(NUM_PROBES, rng), rng)):
             simulated = refine(block, simulated, rng, keep)
-            found = [] if simulated.trusted else degenerate(simulated)
+            found = [] if simulated.trusted and not found else degenerate(simulated)
     except progress.Halted:
         guess = SimulatedPosterior({}, block.pseudo, cloud(block, block.pseudo_fit, rng), np.inf)
         seen = "before its surface was finished and checked. The draws are only a rough guide."

@@ -38,11 +38,14 @@ def _ties_of(
     nodes: Int[np.ndarray, " chain"], free: Masks, directed: bool, rng: np.random.Generator
 ) -> Masks:
     """Two masks for each chain, stacked: the free ties of its node, and a random half of them."""
-    masks = np.zeros((2, *free.shape), bool)
-    for chain, ties in enumerate(map(np.argwhere, free if directed else np.triu(free))):
-        own = rng.permutation(ties[(ties == nodes[chain]).any(1)])
-        masks[0, chain, *own.T] = masks[1, chain, *own[::2].T] = True
-    return masks if directed else masks | masks.mT
+    chains = np.flatnonzero(nodes < free.shape[1])
+    own = nodes[chains]
+    ties = np.hstack([free[chains, own], free[chains, :, own] & directed])
+    ranks = np.where(ties, rng.random(ties.shape), np.inf).argsort(1).argsort(1)
+    sent, received = np.split(np.stack([ties, ties & (ranks % 2 == 0)], axis=1), 2, axis=2)
+    masks = np.zeros((len(free), 2, *free.shape[1:]), bool)
+    masks[chains, :, own], masks[chains, :, :, own] = sent, received if directed else sent
+    return masks.swapaxes(0, 1)
 
 
 def barriers(sampler: Sampler, run: Run, rng: np.random.Generator) -> Float[np.ndarray, " switch"]:

@@ -1,6 +1,7 @@
 """The Gibbs sweep: pure functions of one network and a batch of chains."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.random import threefry2x32_p
-from jaxtyping import Array, Float, Int, UInt
+from jaxtyping import Array, Float, Int
 
-from b2l_jax.network import MANTISSA_BITS, NONE, WORD_BITS, Decays, Network, Words
+from b2l_jax.network import NONE, Decays, Network, Words
 from b2l_jax.sampling.dense.swaps import num_swaps, swapped
 from b2l_jax.sampling.dense.tours import num_draws, toured, turn_of
+from b2l_jax.sampling.dense.uniforms import uniforms
 from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, look, take, total, update, weighed
 from b2l_jax.terms.statistics import Statistic
 
@@ -55,17 +56,6 @@ class Schedule(NamedTuple):
     period: Int[Array, ""]  # see `tours.turn_of`
 
 
-def uniforms(seed: UInt[Array, "2 chain"], number: Int[Array, ""], count: int) -> Float[Array, "count chain"]:
-    """Each chain's random numbers for one sweep. They follow from its own key, not from its batch."""
-    shape = (math.ceil(count / 2), seed.shape[1])
-    inputs = *seed, number.astype(jnp.uint32), lax.broadcasted_iota(jnp.uint32, shape, 0)
-    # The generator gives two words for each counter. `jax.random` would use only one.
-    bits = jnp.stack(threefry2x32_p.bind(*(jnp.broadcast_to(each, shape) for each in inputs)), axis=1)
-    whole = (bits.reshape(-1, shape[1])[:count] >> (WORD_BITS - MANTISSA_BITS)).astype(jnp.int32)
-    # Off zero, so that a state of negligible probability is never drawn.
-    return (whole.astype(jnp.float32) + 0.5) * 2.0**-MANTISSA_BITS
-
-
 def _sweep(
     kernel: Kernel,
     visits: Visits,
@@ -77,7 +67,7 @@ def _sweep(
     boldness: Float[Array, ""] | None = None,
     period: Int[Array, ""] | int = 1,
 ) -> Chains:
-    """Update every free dyad once, in order. A taper needs the `differences` that `measure` gives now."""
+    """Update every free dyad once, in order. A taper needs the `differences` that `measuring` gives now."""
 
     def visit(narrow: bool, cell: Array, carry: tuple[Words, Excess]) -> tuple[Words, Excess]:
         words, excess = carry
@@ -104,24 +94,34 @@ def _sweep(
     return chains._replace(words=lax.fori_loop(wide_start, wide_end, partial(visit, False), carry)[0])
 
 
-def _sum_rows(values: Float[Array, "row chain"]) -> Float[Array, " chain"]:
-    stages = lax.optimization_barrier(values).reshape(math.gcd(len(values), SUM_STAGES), -1)
-    return total([stages], stages.shape[1]).reshape(-1, values.shape[1]).sum(0)
+def _summed(shares: list[Float[Array, "row chain"]]) -> Float[Array, "statistic chain"]:
+    """Each one's sum over its rows, in two stages. They share the second, which compiles sooner."""
+
+    def parts(values: Float[Array, "row chain"]) -> Float[Array, "part chain"]:
+        stages = lax.optimization_barrier(values).reshape(math.gcd(len(values), SUM_STAGES), -1)
+        return total([stages], stages.shape[1]).reshape(-1, values.shape[1])
+
+    every = list(map(parts, shares))
+    most = max(map(len, every))
+    return jnp.stack(
+        [lax.pad(own, np.float32(0), [(0, most - len(own), 0), (0, 0, 0)]) for own in every]
+    ).sum(1)
 
 
 @broadcasting
-def measure(
-    kernel: Kernel, network: Network, words: Words, decays: Decays
-) -> Float[Array, "statistic chain"]:
-    """The statistics less the observed ones. Taken cell by cell, the differences keep their digits."""
-    return jnp.stack(
-        [
-            _sum_rows(
-                statistic.shares(network, words, decays) - statistic.shares(network, network.words, decays)
-            )
-            for statistic in kernel.statistics
-        ]
-    )
+def measuring(kernel: Kernel, network: Network, decays: Decays) -> Callable[[Words], Array]:
+    """A function that gives the statistics less the observed ones, as `[statistic, chain]`.
+
+    Taken cell by cell, the differences keep their digits.
+    """
+    observed = [statistic.shares(network, network.words, decays) for statistic in kernel.statistics]
+
+    @broadcasting
+    def measure(words: Words) -> Float[Array, "statistic chain"]:
+        pairs = zip(kernel.statistics, observed, strict=True)
+        return _summed([statistic.shares(network, words, decays) - own for statistic, own in pairs])
+
+    return measure
 
 
 @broadcasting
@@ -132,7 +132,7 @@ def advance(
 
     def one(number: Array, words: Words) -> Words:
         uniform = uniforms(chains.seed, first + number, len(network.free))
-        now = None if chains.penalty is None else measure(kernel, network, words, chains.decays)
+        now = None if chains.penalty is None else measuring(kernel, network, chains.decays)(words)
         return _sweep(
             kernel, visits, network, chains._replace(words=words), first + number, uniform, now
         ).words
@@ -144,11 +144,16 @@ def _swap(
     coef: Array, statistics: Array, uniform: Float[Array, "2 chain"], group: Int[Array, ""]
 ) -> Float[Array, "statistic chain"]:
     """Pair each group's chains at random, and let each pair trade coefficients by the Metropolis rule."""
-    chain = jnp.arange(coef.shape[1], dtype=jnp.int32)
-    other = chain - chain % group + ((uniform[0, 0] * group).astype(jnp.int32) - chain) % group
-    log_ratio = ((coef[:, other] - coef) * (statistics - statistics[:, other])).sum(0)
-    accept = (jnp.log(uniform[1]) < log_ratio)[jnp.minimum(chain, other)]
-    return jnp.where(accept, coef[:, other], coef)
+    chain = lax.iota(jnp.int32, coef.shape[1])
+    place = lax.rem(chain, group)
+    other = chain - place + lax.rem((uniform[0, 0] * group).astype(jnp.int32) + group - place, group)
+    theirs, their_statistics = (_picked(each, other) for each in (coef, statistics))
+    log_ratio = ((theirs - coef) * (statistics - their_statistics)).sum(0)
+    return jnp.where(_picked(jnp.log(uniform[1]) < log_ratio, lax.min(chain, other)), theirs, coef)
+
+
+def _picked(values: Array, chains: Int[Array, " chain"]) -> Array:
+    return values.at[..., chains].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @broadcasting
@@ -164,39 +169,54 @@ def run(
 
     `probes` is a stack of further decays, each for all chains. The statistics at each follow in a record.
     """
-    visits = Visits(*(end * schedule.moves for end in visits or Visits.of(network)))
+    visits = visits or Visits.of(network)
     num_free, (num_statistics, num_chains) = len(network.free), chains.coef.shape
+    is_tapered, is_swapping = chains.penalty is not None, schedule.swap_group > 1
 
-    def one(number: Array, carry: tuple[Chains, Array, Array]) -> tuple[Chains, Array, Array]:
-        chains, record, records = carry
+    measure = measuring(kernel, network, chains.decays)
+
+    def recorded(words: Words) -> Float[Array, "set*statistic chain"]:
+        if probes is None:
+            return measure(words)
+        probed = jax.vmap(lambda decays: measuring(kernel, network, decays)(words))(probes)
+        return jnp.concatenate([measure(words), probed.reshape(-1, num_chains)])
+
+    def one(number: Array, carry: tuple[Words, Array, Array, Array]) -> tuple[Words, Array, Array, Array]:
+        words, coef, record, records = carry
         # A taper needs a record before the first sweep. Turn -1 makes it, with no second copy of the code.
-        is_sweep = number >= 0
-        own, count = Visits(*(end * is_sweep for end in visits)), schedule.first_sweep + number
-        uniform = uniforms(chains.seed, count, num_free + 2 * SWAP_ROUNDS)
-        chains = _sweep(
-            kernel, own, network, chains, count, uniform, record, schedule.boldness, schedule.period
+        is_sweep = number >= 0 if is_tapered else True
+        own, count = (
+            Visits(*(end * schedule.moves * is_sweep for end in visits)),
+            schedule.first_sweep + number,
         )
-        whole = record = measure(kernel, network, chains.words, chains.decays)
-        if probes is not None:
-            probed = jax.vmap(partial(measure, kernel, network, chains.words))(probes)
-            whole = jnp.concatenate([record, probed.reshape(-1, num_chains)])
+        uniform = uniforms(chains.seed, count, num_free + 2 * SWAP_ROUNDS)
+        now = chains._replace(words=words, coef=coef)
+        words = _sweep(
+            kernel, own, network, now, count, uniform, record, schedule.boldness, schedule.period
+        ).words
+        is_last = (lax.rem(number + 1, schedule.thin) == 0) | (number + 1 == schedule.num_sweeps)
+        whole = lax.cond(
+            is_last | is_swapping | is_tapered,
+            recorded,
+            lambda _: jnp.zeros(records.shape[1:], records.dtype),
+            words,
+        )
+        place, record = lax.div(lax.max(number, jnp.int32(0)), schedule.thin), whole[:num_statistics]
+        records = lax.dynamic_update_index_in_dim(records, whole, place, 0, allow_negative_indices=False)
         spare = uniform[num_free:].reshape(SWAP_ROUNDS, 2, -1)
         coef = lax.fori_loop(
             jnp.int32(0),
-            SWAP_ROUNDS * (is_sweep & (schedule.swap_group > 1)),
-            lambda at, coef: _swap(coef, record, spare[at], schedule.swap_group),
-            chains.coef,
+            SWAP_ROUNDS * (is_sweep & is_swapping),
+            lambda at, coef: _swap(coef, record, take(spare, at), schedule.swap_group),
+            coef,
         )
-        return (
-            chains._replace(coef=coef),
-            record,
-            records.at[jnp.maximum(number, 0) // schedule.thin].set(whole),
-        )
+        return words, coef, record, records
 
     num_sets = 1 if probes is None else 1 + len(probes.scale)
     records = jnp.zeros((MAX_RECORDS, num_sets * num_statistics, num_chains), jnp.float32)
-    first = jnp.int32(0 if chains.penalty is None else -1)
-    return lax.fori_loop(first, schedule.num_sweeps, one, (chains, jnp.zeros_like(chains.coef), records))[::2]
+    start = chains.words, chains.coef, jnp.zeros_like(chains.coef), records
+    words, coef, _, records = lax.fori_loop(jnp.int32(-is_tapered), schedule.num_sweeps, one, start)
+    return chains._replace(words=words, coef=coef), records
 
 
 @broadcasting
@@ -233,7 +253,7 @@ def from_present(kernel: Kernel, network: Network, from_empty: Float[Any, "cell 
 def gains(kernel: Kernel, network: Network, chains: Chains) -> Float[Array, "free 3 chain"]:
     """In each chain, the log weight with a free dyad in each state, less that with it empty."""
     penalty = chains.penalty
-    excess = penalty and penalty.excess(measure(kernel, network, chains.words, chains.decays))
+    excess = penalty and penalty.excess(measuring(kernel, network, chains.decays)(chains.words))
 
     def of_cell(cell: Array) -> Array:
         near, _ = look(network, chains.words, cell, chains.decays)

@@ -202,8 +202,7 @@ def write(near: Neighbourhood, index: dict[str, Array], new: UInt[Array, " chain
     """The words with the dyad in its new state. Unsigned sums wrap, so a count can also go down."""
     packing, old = near.network.packing, near.state("ij")
     at = {
-        name: (jnp.arange(len(index["ends"])) == place)[:, None]
-        for place, name in enumerate(END_NAMES[:3])
+        name: (jnp.arange(len(index["ends"])) == place)[:, None] for place, name in enumerate(END_NAMES[:3])
     }
     steps = defaultdict(list, {(0, "ends"): [jnp.where(at["ij"], new - old, 0)]})
     for counter, (word, shift) in packing.places.items():

@@ -173,7 +173,11 @@ def _advanced(shared: tuple[Stack, Array, Array], chains: Chains) -> Words:
 
 
 def _measure(stack: Stack, chains: tuple[Words, Decays]) -> Float[Array, "transition statistic chain"]:
-    return stack.over_transitions(lambda _, *own: sweep.measure(stack.kernel, *own), *chains)
+
+    def measured(_: sweep.Visits, network: Network, words: Words, decays: Decays) -> Array:
+        return sweep.measuring(stack.kernel, network, decays)(words)
+
+    return stack.over_transitions(measured, *chains)
 
 
 _measured = chains_last(_measure)
