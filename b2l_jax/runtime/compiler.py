@@ -160,12 +160,6 @@ def compiled(function: Callable[..., Any], *static: Any) -> Compiled:
     return Compiled(function, static)
 
 
-def compiled_hastily(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Have `compiled` take half as long, for code that runs ten times slower but has little to do."""
-    function.options = CPU_OPTIONS | {"xla_backend_optimization_level": 0}  # type: ignore[attr-defined]
-    return function
-
-
 def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Have `compiled` make a single CPU kernel of scalar code, whose first two arguments are static.
 

@@ -276,7 +276,9 @@ def build(
         simulated = locate(block, rng, keep=keep)
         found = degenerate(simulated)
         goes_on = simulated.settled and not rough
-        if goes_on and (not found or is_premature(found, block, simulated.weighted.resample(NUM_PROBES, rng), rng)):
+        if goes_on and (
+            not found or is_premature(found, block, simulated.weighted.resample(NUM_PROBES, rng), rng)
+        ):
             simulated = refine(block, simulated, rng, keep)
             found = [] if simulated.trusted and not found else degenerate(simulated)
     except progress.Halted:
