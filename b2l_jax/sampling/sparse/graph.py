@@ -9,7 +9,7 @@ here matters. A test looks for such copies.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from operator import mul
+from operator import add, mul
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -54,7 +54,8 @@ class Graph(NamedTuple):
 class Tables(NamedTuple):
     """What each count adds to the statistics that rest on it."""
 
-    degree_steps: tuple[Float[Array, "count statistic"], ...]  # by star, for one tie more
+    degree_totals: tuple[Float[Array, "count statistic"], ...]  # by star, less those of an isolate
+    degree_steps: tuple[Float[Array, "count statistic"], ...]  # for one tie more
     partner_totals: tuple[Float[Array, "count statistic"], ...]  # by path
     partner_steps: tuple[Float[Array, "count statistic"], ...]
     mutual: Float[Array, " statistic"]
@@ -172,6 +173,22 @@ def change(structure: Structure, tables: Tables, graph: Graph, i: Index, j: Inde
     found = _over_common(structure, graph, i, j, add_partner, found)
     own = [get(totals, count) for totals, count in zip(tables.partner_totals, found.partners, strict=True)]
     return found._replace(statistics=sum(own, found.statistics))
+
+
+def of_tie(
+    structure: Structure, tables: Tables, graph: Graph, i: Index, j: Index
+) -> Float[Array, " statistic"]:
+    """A tie's own share of the totals: that of its partners, and half of a mutual pair."""
+    total = tables.mutual / 2 * (get(graph.tied, graph.at(j, i)) if structure.has_mutual else 0)
+    for totals, stored in zip(tables.partner_totals, graph.partners, strict=True):
+        total += get(totals, get(stored, _cell(structure, graph, i, j)))
+    return total
+
+
+def of_node(structure: Structure, tables: Tables, graph: Graph, node: Index) -> Float[Array, " statistic"]:
+    """A node's own share of the totals, that of its degrees."""
+    pairs = zip(structure.stars, tables.degree_totals, strict=True)
+    return reduce(add, [get(totals, _degree(structure, graph, star, node)) for star, totals in pairs])
 
 
 def _relisted(graph: Graph, a: Index, b: Index, step: Index) -> Graph:

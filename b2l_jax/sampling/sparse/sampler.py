@@ -199,6 +199,7 @@ class SparseSampler(Simulator):
         mutual = np.array([2.0 * isinstance(statistic, Reciprocity) for statistic in self.kernel.statistics])
         steps: Any = partial(np.diff, axis=0)
         return Tables(
+            tuple(own - own[0] for own in degrees),
             tuple(map(steps, degrees)),
             partners,
             tuple(map(steps, partners)),
@@ -264,13 +265,15 @@ class SparseSampler(Simulator):
     def _weights(
         self, place: int, natural: Float[np.ndarray, " statistic"], dependence: float
     ) -> walk.Weights:
-        taper = None
+        scores, centre = padded(natural, self.width)[None], None
         if penalty := self.penalties[place]:
-            num_terms = round_up(len(penalty.observed), STATISTIC_STEP)
-            loadings = padded(penalty.loadings[..., 0], num_terms, self.width)
-            centre = loadings @ self._observed_totals[place] - padded(penalty.observed[:, 0], num_terms)
-            taper = math.sqrt(dependence) * loadings, math.sqrt(dependence) * centre
-        return walk.Weights(padded(natural, self.width), taper)
+            num_terms, strength = round_up(len(penalty.observed), STATISTIC_STEP), math.sqrt(dependence)
+            loadings = strength * padded(penalty.loadings[..., 0], num_terms, self.width)
+            scores = np.r_[scores, loadings]
+            observed = strength * padded(penalty.observed[:, 0], num_terms)
+            centre = loadings @ self._observed_totals[place] - observed
+        by_statistic = self.tables, np.asarray(self.sites[place].covariates)
+        return walk.Weights(*jax.tree.map(lambda table: table @ scores.T, by_statistic), centre)
 
     def _pulled(self, place: int, state: int) -> walk.Ties:
         """With no free tie, or with all there is room for. Those fill a clique among the first nodes."""
@@ -310,10 +313,6 @@ class SparseSampler(Simulator):
         """Chains run one after another, so they never swap. Pooling their records does not need it."""
         natural, strength = self._natural(coef, dependence), np.ones(len(coef)) * dependence
         keys = list(product(range(len(self.free)), range(len(coef))))
-        weights = {
-            (place, chain): self._weights(place, natural[place, chain], strength[chain])
-            for place, chain in keys
-        }
         pulled = {
             (place, state): self._pulled(place, state)
             for place, state in product(range(len(self.free)), {*(() if pull is None else pull)} - {-1})
@@ -326,12 +325,13 @@ class SparseSampler(Simulator):
             is_pulled = pull is not None and pull[chain] >= 0
             if pull is not None and is_pulled:
                 ties = pulled[place, pull[chain]]
+            weights = self._weights(place, natural[place, chain], strength[chain])
             for count, sweeps, is_kept in self._calls(place, num_records, 0 if is_pulled else thin):
                 check_stop()
                 progress.check_time()
                 lengths = np.int32(count), np.int32(sweeps * self.steps[place])
                 ties, records = self._call(
-                    walk.run, place, weights[key], ties, rngs[key].integers(2**64, dtype=np.uint64), *lengths
+                    walk.run, place, weights, ties, rngs[key].integers(2**64, dtype=np.uint64), *lengths
                 )
                 kept.append(records[: count * is_kept] - observed[place])
                 progress.spend(count * sweeps * self.works[place])

@@ -23,6 +23,8 @@ from b2l_jax.sampling.sparse.graph import (
     Tables,
     change,
     get,
+    of_node,
+    of_tie,
     only_if,
     put,
     repeat,
@@ -57,16 +59,20 @@ class Ties(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """One chain's model. A taper costs the squared length of `loadings @ totals - centre`."""
+    """One chain's model, as tables of scores in place of statistics. A step then sums one number, not many.
 
-    coef: Float[Array, " statistic"]
-    taper: tuple[Float[Array, "term statistic"], Float[Array, " term"]] | None
+    The first score is the log weight. A taper has the others, and costs their squared distance from `centre`.
+    """
+
+    tables: Tables
+    covariates: Float[Array, "kind score"]
+    centre: Float[Array, " term"] | None
 
 
 class Walker(NamedTuple):
     graph: Graph
     ties: Ties
-    totals: Float[Array, " statistic"]  # less those of the empty network, and the fixed ties' covariates
+    totals: Float[Array, " score"]  # less those of the empty network, and the fixed ties' covariates
 
 
 def _ends(dyad: Index) -> tuple[Index, Index]:
@@ -130,7 +136,6 @@ def _chance_of_adding(
 
 def _step(
     structure: Structure,
-    tables: Tables,
     site: Site,
     weights: Weights,
     walker: Walker,
@@ -143,13 +148,11 @@ def _step(
 
     def attempt(walker: Walker) -> Walker:
         graph, (_, count), totals = walker
-        found = change(structure, tables, graph, i, j)
-        moved = step * (found.statistics + get(site.covariates, kind))
-        log_ratio = (weights.coef * moved).sum()
-        if weights.taper is not None:
-            loadings, centre = weights.taper
-            excess, shift = (loadings * totals[None]).sum(1) - centre, (loadings * moved[None]).sum(1)
-            log_ratio -= (shift * (2 * excess + shift)).sum()
+        found = change(structure, weights.tables, graph, i, j)
+        moved = step * (found.statistics + get(weights.covariates, kind))
+        log_ratio = moved[0]
+        if weights.centre is not None:
+            log_ratio -= (moved[1:] * (2 * (totals[1:] - weights.centre) + moved[1:])).sum()
         others = count - removes
         # The chance of proposing to add the tie, over that of proposing to remove it again.
         is_return = get(graph.tied, graph.at(j, i))
@@ -185,6 +188,22 @@ def _loaded(structure: Structure, tables: Tables, site: Site, ties: Ties, size: 
     return Walker(graph, ties, totals)
 
 
+def _counted(structure: Structure, tables: Tables, site: Site, walker: Walker) -> Float[Array, " statistic"]:
+    """The totals of the statistics. To count them anew costs less than to carry them through a sweep."""
+    graph = walker.graph
+
+    def add_tie(slot: Index, totals: Array) -> Array:
+        i, j = _ends(get(walker.ties.listed, slot))
+        kind = get(site.kinds, graph.at(i, j))
+        return totals + get(site.covariates, kind) + of_tie(structure, tables, graph, i, j)
+
+    def add_node(node: Index, totals: Array) -> Array:
+        return totals + of_node(structure, tables, graph, node)
+
+    totals = repeat(walker.ties.length, add_tie, jnp.zeros_like(tables.mutual))
+    return repeat(site.num_nodes, add_node, totals) if structure.stars else totals
+
+
 @one_kernel
 def run(
     structure: Structure,
@@ -202,13 +221,13 @@ def run(
     def record(number: Index, carry: tuple[Walker, Array]) -> tuple[Walker, Array]:
         def step(turn: Index, walker: Walker) -> Walker:
             counter = seed + DRAWS_PER_STEP * (number * steps_per_record + turn).astype(jnp.uint64)
-            return _step(structure, tables, site, weights, walker, _random_words(counter))
+            return _step(structure, site, weights, walker, _random_words(counter))
 
         walker = repeat(steps_per_record, step, carry[0])
-        return walker, put(carry[1], number, walker.totals)
+        return walker, put(carry[1], number, _counted(structure, tables, site, walker))
 
-    start = _loaded(structure, tables, site, ties, size), jnp.zeros((MAX_RECORDS, len(weights.coef)))
-    walker, records = repeat(num_records, record, start)
+    walker = _loaded(structure, weights.tables, site._replace(covariates=weights.covariates), ties, size)
+    walker, records = repeat(num_records, record, (walker, jnp.zeros((MAX_RECORDS, len(tables.mutual)))))
     return walker.ties, records
 
 
