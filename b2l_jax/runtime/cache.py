@@ -1,5 +1,6 @@
 """Keeping compiled programs on disk. Whatever goes wrong here costs time, and nothing else."""
 
+import copyreg
 import hashlib
 import os
 import pickle
@@ -80,11 +81,14 @@ def load(key: str, device: Any) -> Any:
 
 
 def store(key: str, program: Any) -> None:
+    from jax.experimental.layout import Layout
     from jax.experimental.serialize_executable import serialize
 
     if (folder := _folder()) is None:
         return
     with suppress(Exception):
+        # jax 0.12.1 knows this marker by identity, and a loop would refuse results that bear a copy of it.
+        copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
         content = zlib.compress(pickle.dumps(serialize(program)), level=1)
         with replacing(folder / (key + SUFFIX)) as draft:
             draft.write_bytes(hashlib.sha256(content).digest() + content)

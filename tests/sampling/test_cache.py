@@ -47,6 +47,14 @@ def test_a_program_is_found_again_without_changing_jax(compiles):
     assert dict(jax.config.values) == before
 
 
+def test_a_stored_programs_results_have_the_types_of_a_new_ones(compiles):
+    compiles()
+    compiler._programs.clear()
+    result = compiler.Compiled(scaled, (2,))(X)
+    assert jax.typeof(result) == jax.typeof(jax.numpy.asarray(X))
+    np.testing.assert_array_equal(jax.lax.fori_loop(0, 2, lambda _, x: x.at[0].add(1), result), [2, 2, 4, 6])
+
+
 def test_a_users_function_is_known_by_what_it_does(compiles):
     assert [compiles(lambda: 2), compiles(lambda: 2), compiles(lambda: 3)] == [True, False, True]
 
