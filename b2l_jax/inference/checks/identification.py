@@ -27,7 +27,7 @@ TERM_COST = 1e-2
 FIRST_ROWS, ROWS_A_ROUND, MAX_ROUNDS = 300, 50, 200
 # The quick proof needs information far above rounding, and a step that changes no weight by half. The prior
 # holds its start a few such steps away from the maximum.
-LEAST_INFORMATION, MAX_CHANGE, PROOF_STEPS = 0.01, 0.5, 4
+LEAST_INFORMATION, MAX_CHANGE, PROOF_STEPS = 1e-3, 0.5, 4
 # Rows that agree to these decimals are the same network, as far as float32 can tell.
 DECIMALS = 6
 # Enough sweeps for several dyads to change together.
