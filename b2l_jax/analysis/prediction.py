@@ -1,5 +1,7 @@
 """The chance of each dyad's state in a coming wave, and how well it foretells a real one."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -44,22 +46,18 @@ def tie_probabilities(fit: Fit, steps: int = 1, seed: Seed = 0, *, ties: Panel |
     Returns:
         An array `[source, target, state]` over the nodes of the last wave, with NaN on the diagonal. The
         states are -1, 0 and 1, or 0 and 1 (a tie of either sign) if the model has no signs. Its
-        attributes give `num_draws` and the largest Monte Carlo `error`.
+        attributes give the largest `num_draws` behind a dyad, and the largest Monte Carlo `error`.
     """
     refuse_data_centres(fit)
     coef = shuffled_draws(fit, MAX_CHAINS + batch_width(), seed)
     future = Future(fit.model, fit.panel, coef, steps, seed, ties)
     states, size = STATES if future.stepper.is_signed else STATES[1:], len(future.nodes)
-    tally = Tally(size)
-    for batch in batches(future.last_shares, MAX_CHAINS):
-        tally.add(batch)
-        chances, error = tally.chances()
-        if error < MAX_ERROR and tally.num_lanes >= MIN_CHAINS:
-            break
+    tally = _tallied(future)
+    chances, errors = tally.chances()
     if not future.stepper.is_signed:
         chances = np.dstack([chances[..., 1], 1 - chances[..., 1]])
     num_draws = tally.num_lanes * NETWORKS_PER_CHAIN
-    shares = _shares(chances * num_draws)
+    shares = _shares(chances * num_draws[..., None])
     warn(future.stepper.findings.values())
     if future.ties is not None:  # Given ties are certain, and only their signs are not.
         shares = _given(shares, (states != 0) == future.ties[-1][..., None])
@@ -68,8 +66,21 @@ def tie_probabilities(fit: Fit, steps: int = 1, seed: Seed = 0, *, ties: Panel |
     shares[np.diag_indices(size)] = np.nan
     nodes = pd.Index([fit.panel.nodes[at] for at in future.nodes], tupleize_cols=False)
     coords = [("source", nodes), ("target", nodes), ("state", states)]
-    attrs = {"steps": steps, "num_draws": num_draws, "error": error}
+    attrs = {"steps": steps, "num_draws": int(num_draws.max()), "error": float(errors.max())}
     return xr.DataArray(shares, coords, name="probability", attrs=attrs)
+
+
+def _tallied(future: Future) -> Tally:
+    """Add chains to each part of the wave until its errors are small."""
+    tally, wanted = Tally(len(future.nodes)), np.ones_like(future.free)
+    # `wanted` narrows in place. A batch that began before it did has only drawn more than is used.
+    for batch in batches(partial(future.last_shares, wanted=wanted), MAX_CHAINS):
+        tally.add(batch, wanted)
+        is_open = (tally.chances()[1] >= MAX_ERROR) | (tally.num_lanes < MIN_CHAINS)
+        wanted &= np.any([part & is_open[part].any() for part in future.parts], axis=0)
+        if not wanted.any():
+            break
+    return tally
 
 
 def score_forecast(fit: Fit, held_out: Panel, probabilities: xr.DataArray | None = None) -> pd.DataFrame:

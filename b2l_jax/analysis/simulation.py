@@ -81,9 +81,19 @@ class Future:
     def batch(self, number: int) -> Waves:
         return np.stack(self._waves(number, self.steps)[0], axis=1)
 
-    def last_shares(self, number: int) -> Shares:
+    @property
+    def parts(self) -> list[Bool[np.ndarray, "node node"]]:
+        """Sets of dyads that can be drawn alone: in one separable step, the old ties and the rest."""
+        names = set(self.stepper.designs) - set(self.stepper.of_strength)
+        if self.steps > 1 or not all(name.endswith(("formation", "persistence")) for name in names):
+            return [np.ones_like(self.free)]
+        return [self.recent[0, 0] == 0, self.recent[0, 0] != 0]
+
+    def last_shares(self, number: int, wanted: Bool[np.ndarray, "node node"]) -> Shares:
+        """They are right for the `wanted` dyads, which make up some of the `parts`."""
         last = self.steps - 1
-        return self.stepper.shares(self._start(self._waves(number, last)[1], last), number, self._ties(last))
+        start = self._start(self._waves(number, last)[1], last)
+        return self.stepper.shares(replace(start, free=start.free & wanted), number, self._ties(last))
 
     def _waves(
         self, number: int, count: int

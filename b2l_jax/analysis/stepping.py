@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from b2l_jax.analysis.tally import NETWORKS_PER_CHAIN, Shares
 from b2l_jax.data import Panel
@@ -22,12 +23,16 @@ from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently, num_cores, single_threaded_blas
 from b2l_jax.sampling.choice import simulator_for, sweeper_for
 from b2l_jax.sampling.dense.layout import Cells, Shape, shape_of
+from b2l_jax.sampling.dense.sampler import Sampler
+from b2l_jax.sampling.dense.sharing import shared_shapes
+from b2l_jax.sampling.simulator import Run
 from b2l_jax.terms.setting import Transition
 
 T = TypeVar("T")
 Coefficients = Mapping[str, Float[np.ndarray, "draw term"]]
 # For each component that is tapered around the data, the centre of each transition by its wave's place.
 Centres = Mapping[str, Mapping[int, Float[np.ndarray, " term"]]]
+Chances = Float[np.ndarray, "lane node node"]
 
 # Up to this size, padding to the complete network costs less than compiling for another shape.
 MAX_COMPLETE = 128
@@ -74,55 +79,62 @@ class Stepper:
         """
 
         def draw(name: str, transition: Transition) -> Signs:
-            centre = self.centres.get(name, {}).get(start.known_wave)
-            return self._draw(
-                Cut(name, self.designs[name], (transition,), start.panel.directed, centre), batch, 1
-            )[0]
+            sampler, run = self._burnt_in(self._cut(name, transition), batch)
+            return sampler.networks_of(run, 0)
 
-        signs = self._step(start, batch, ties, 1)[0]
+        signs = self._step(start, batch, ties, averages=False)[0]
         return with_levels(self.of_strength, start, signs, draw) if self.of_strength else signs
 
     def shares(self, start: Transition, batch: int, ties: Mask | None = None) -> Shares:
         """As `step`, with each chain averaged over further networks."""
-        return self._step(start, batch, ties, NETWORKS_PER_CHAIN)[1]
+        return self._step(start, batch, ties, averages=True)[1]
 
-    def _step(self, start: Transition, batch: int, ties: Mask | None, count: int) -> tuple[Signs, Shares]:
-        shape = (batch_width(), *start.observed.shape[1:])
-        wave, past = (
-            np.broadcast_to(start.observed, shape),
-            np.broadcast_to(start.past, (len(start.past), *shape)),
-        )
+    def _cut(self, name: str, transition: Transition) -> Cut:
+        # A new wave is tapered around the last one's statistics.
+        centre = self.centres.get(name, {}).get(transition.known_wave)
+        return Cut(name, self.designs[name], (transition,), transition.panel.directed, centre)
+
+    def _cuts(self, names: Iterable[str], start: Transition, wave: Signs) -> dict[str, Cut]:
+        """Those of a layer's components that have free dyads. None of them sees what another draws."""
+        past, cuts = np.broadcast_to(start.past, (len(start.past), *wave.shape)), {}
+        for name in names:
+            network, free = view(name, past[0] if len(past) else wave, wave)
+            if (free := free & start.free).any():
+                cuts[name] = self._cut(name, replace(start, past=past, observed=network, free=free))
+        return cuts
+
+    def _step(self, start: Transition, batch: int, ties: Mask | None, averages: bool) -> tuple[Signs, Shares]:
+        wave = np.broadcast_to(start.observed, (batch_width(), *start.observed.shape[1:]))
         signs: Signs | int = 1
         if self.is_signed:
             signs = _first_signs(wave, generator(self.seed, "signs", f"{start.wave} {batch}"))
         wave = wave if ties is None else ties * signs
         shares = np.stack([wave != 0, wave != 0, wave > 0], axis=-1, dtype=np.float32)
-        for name, design in self.designs.items():
-            if name in self.of_strength:
-                continue
-            network, free = view(name, past[0] if len(past) else wave, wave)
-            free = free & start.free
-            if free.any():
-                transition = replace(start, past=past, observed=network, free=free)
-                # A new wave is tapered around the last one's statistics.
-                centre = self.centres.get(name, {}).get(start.known_wave)
-                drawn = self._draw(
-                    Cut(name, design, (transition,), start.panel.directed, centre), batch, count
-                )
-                last = drawn[-1] * signs if name.startswith("interaction") else drawn[-1]
+        names = [name for name in self.designs if name not in self.of_strength]
+        for layer, own in groupby(names, lambda name: name.partition("_")[0]):
+            cuts = self._cuts(own, start, wave)
+            if averages and batch == 0:
+                self.shapes = shared_shapes(cuts) | self.shapes
+            for component in cuts.values():
+                sampler, run = self._burnt_in(component, batch, averages)
+                free = component.transitions[0].free
+                if averages:
+                    run, tied, positive = self._averaged(sampler, run, batch)
+                last = sampler.networks_of(run, 0) * (signs if layer == "interaction" else 1)
                 wave = np.where(free, last, wave)
-                shares = np.where(free[..., None], _shares(name, drawn, last, shares), shares)
+                if averages:
+                    shares = np.where(free[..., None], _shares(layer, tied, positive, last, shares), shares)
         return wave if self.is_signed else abs(wave), shares
 
-    def _draw(self, component: Cut, batch: int, count: int) -> Int[np.ndarray, "draw lane node node"]:
-        """Networks from each chain: after its burn-in, and spread over as long again."""
+    def _burnt_in(self, component: Cut, batch: int, averages: bool = False) -> tuple[Sampler, Run]:
         name, wave = component.name, component.transitions[0].wave
         rng = generator(self.seed, name, f"{wave} {batch}")
         coef = self.coef[name].take(batch * batch_width() + np.arange(batch_width()), axis=0, mode="wrap")
         # Where many networks are drawn, a tight shape saves more than a compilation costs.
         sampler = sweeper_for(
-            component, self.shapes.get(name) or (None if count > 1 else self._complete_shape(component))
+            component, self.shapes.get(name) or (None if averages else self._complete_shape(component))
         )
+        sampler.keeps_tally = averages
         sweeps = self.sweeps.get((name, wave))
         if sweeps is None:
             sweeps, found = measure_sweeps(sampler, coef, rng)
@@ -133,11 +145,19 @@ class Stepper:
         if batch == 0:
             self.sweeps[name, wave], self.shapes[name] = sweeps, sampler.shape
             self.is_touring[name, wave] = sampler.is_touring
-        run, drawn = None, []
-        for length in [sweeps] + [math.ceil(sweeps / count)] * (count - 1):
-            run = sampler.run(coef, rng, thin=length, previous=run, brisk=run is not None)
-            drawn.append(sampler.networks_of(run, 0))
-        return np.stack(drawn)
+        return sampler, sampler.run(coef, rng, thin=sweeps)
+
+    def _averaged(self, sampler: Sampler, run: Run, batch: int) -> tuple[Run, Chances, Chances]:
+        """A further run, and its shares of ties and of positive ties.
+
+        Past half of the burn-in's length, what is left of the error lies between the chains.
+        """
+        name, wave = sampler.cut.name, sampler.cut.transitions[0].wave
+        rng = generator(self.seed, name, f"{wave} {batch} averaged")
+        length = max(self.sweeps[name, wave] // 2, NETWORKS_PER_CHAIN)
+        run = sampler.run(run.coef, rng, thin=length, previous=run, brisk=True)
+        tied, positive = sampler.tally_of(run, 0).astype(np.float32) / length
+        return run, tied, positive
 
     def _complete_shape(self, component: Cut) -> Shape | None:
         if self.num_nodes > MAX_COMPLETE:
@@ -149,12 +169,11 @@ class Stepper:
         )
 
 
-def _shares(name: str, drawn: Int[np.ndarray, "draw lane node node"], last: Signs, before: Shares) -> Shares:
+def _shares(layer: str, tied: Chances, positive: Chances, last: Signs, before: Shares) -> Shares:
     """What a component's networks say of its free dyads."""
-    tied, positive = (drawn != 0).mean(0, np.float32), (drawn > 0).mean(0, np.float32)
-    if name.startswith("interaction"):
+    if layer == "interaction":
         return np.stack([tied, last != 0, last > 0], axis=-1)
-    return np.stack([before[..., 0] if name.startswith("sign") else tied, tied, positive], axis=-1)
+    return np.stack([before[..., 0] if layer == "sign" else tied, tied, positive], axis=-1)
 
 
 def _first_signs(wave: Signs, rng: np.random.Generator) -> Signs:

@@ -157,7 +157,7 @@ def test_the_stated_error_of_a_tally_is_its_spread():
     for _ in range(2000):
         tied, drawn = rng.binomial(16, 0.4, 200) / 16, rng.random(200) < 0.4
         tally = Tally(1)
-        tally.add(np.c_[tied, drawn, drawn * rng.beta(0.6, 0.2, 200)][:, None, None])
+        tally.add(np.c_[tied, drawn, drawn * rng.beta(0.6, 0.2, 200)][:, None, None], np.ones((1, 1), bool))
         found, error = tally.chances()
         chances.append(found.ravel()), errors.append(error)
     np.testing.assert_allclose(

@@ -158,8 +158,8 @@ class Pool:
     def _pooled(self, records: Float[np.ndarray, "record replica feature"]) -> Distinct:
         steps, every = self._steps, records.reshape(-1, records.shape[2]).T.astype(np.float32, order="C")
         kinds, examples = distinct_rows(list((every * abs(steps).max(0)[:, None] / SAME_WEIGHT).round()))
-        repeats = np.bincount(self._blocks.ravel() * len(examples) + kinds, minlength=BLOCKS * len(examples))
-        repeats, differences = repeats.reshape(BLOCKS, -1).astype(np.float32), every.take(examples, axis=1)
+        counts = np.bincount(self._blocks.ravel() * len(examples) + kinds, minlength=BLOCKS * len(examples))
+        repeats, differences = counts.reshape(BLOCKS, -1).astype(np.float32), every.take(examples, axis=1)
         log_norm, log_density = _solved(
             partial(_mixture, steps, differences),
             repeats.sum(0),

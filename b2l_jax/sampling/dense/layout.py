@@ -83,6 +83,14 @@ class Cells:
         cell_of[self.tails, self.heads] = np.arange(len(self.tails))
         return cell_of
 
+    def spread(self, values: Int[np.ndarray, "*row cell"]) -> Int[np.ndarray, "*row node node"]:
+        """The first cells' values as matrices, with 0 elsewhere."""
+        tails, heads = self.tails[: values.shape[-1]], self.heads[: values.shape[-1]]
+        matrices = np.zeros((*values.shape[:-1], *self.support.shape), values.dtype)
+        matrices[..., heads, tails] = values
+        matrices[..., tails, heads] = values
+        return matrices
+
 
 def _counts_partners(component: Cut) -> bool:
     statistics = component.design.statistics

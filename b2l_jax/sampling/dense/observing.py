@@ -5,6 +5,7 @@ that need JAX get programs of their own.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -47,12 +48,12 @@ def _changes_from_empty(
     near = Neighbourhood(network, words, ends[0], rows, decays)
 
     def change(statistic: Statistic, state: int) -> np.ndarray:
-        parts = [] if state == NONE else statistic.change(near, state)
+        parts: list[Any] = [] if state == NONE else statistic.change(near, state)
         count = ends.shape[1]
         return sum((part[..., 0].reshape(-1, count).sum(0, dtype=float) for part in parts), np.zeros(count))
 
     by_state = [[change(statistic, state) for statistic in kernel.statistics] for state in kernel.states]
-    return np.moveaxis(by_state, 2, 0)
+    return np.moveaxis(np.array(by_state), 2, 0)
 
 
 def changes(kernel: Kernel, network: Network, decays: Decays) -> Float[np.ndarray, "free state statistic"]:

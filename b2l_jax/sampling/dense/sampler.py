@@ -50,6 +50,7 @@ class Sampler(Simulator):
             for transition, cells in zip(cut.transitions, self.cells, strict=True)
         ]
         self.width = devices.batch_width()
+        self.keeps_tally = False  # for `tally_of`; it takes another program, so set it before the first run
         self._counts: dict[Callable[..., np.ndarray], list[np.ndarray]] = {}
 
     @property
@@ -172,11 +173,12 @@ class Sampler(Simulator):
             pulls[np.maximum(pull, 0), np.arange(len(coef))] = IRRESISTIBLE * (pull >= 0)
         natural = self._natural(coef, dependence).mT.astype(np.float32)
         strength = np.sqrt(np.ones(len(coef)) * dependence)
+        tally = np.zeros((2, self.shape.free, self.width), np.uint32) if self.keeps_tally else None
 
         def chains(place: int, number: int) -> Chains:
             batch, seed = batches[number], seeds[place, number]
             if previous and previous.coef is coef:  # with the coefficients as the swaps left them
-                return previous.chains[place][number]._replace(seed=seed)
+                return previous.chains[place][number]._replace(seed=seed, tally=tally)
             words = previous.chains[place][number].words if previous else self._observed_words[place]
             return Chains(
                 words,
@@ -185,6 +187,7 @@ class Sampler(Simulator):
                 pulls[:, batch],
                 seed,
                 self._penalty(place, batch, strength),
+                tally,
             )
 
         return [
@@ -289,8 +292,10 @@ class Sampler(Simulator):
     def networks_of(self, run: Run, transition: int) -> Int[np.ndarray, "chain node node"]:
         """The signed matrices where a run ended, over the transition's own nodes."""
         cells = self.cells[transition]
-        signs = SIGN_OF_STATE[self._states(run, transition)[: len(cells.tails)]].T
-        matrices = np.zeros((len(signs), *cells.support.shape), np.int8)
-        matrices[:, cells.heads, cells.tails] = signs
-        matrices[:, cells.tails, cells.heads] = signs
-        return matrices
+        return cells.spread(SIGN_OF_STATE[self._states(run, transition)[: len(cells.tails)]].T)
+
+    def tally_of(self, run: Run, transition: int) -> Int[np.ndarray, "2 chain node node"]:
+        """After how many of a run's sweeps each free dyad was a tie, and a positive one."""
+        cells = self.cells[transition]
+        tally = np.dstack(jax.device_get([batch.tally for batch in run.chains[transition]]))
+        return cells.spread(tally[:, : cells.num_free, : len(run.coef)].mT)

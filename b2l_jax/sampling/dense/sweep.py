@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from b2l_jax.network import NONE, Decays, Network, Words
+from b2l_jax.network import NONE, POS, Decays, Network, Words
 from b2l_jax.sampling.dense.swaps import num_swaps, swapped
 from b2l_jax.sampling.dense.tours import num_draws, toured, turn_of
 from b2l_jax.sampling.dense.uniforms import uniforms
@@ -181,8 +181,8 @@ def run(
         probed = jax.vmap(lambda decays: measuring(kernel, network, decays)(words))(probes)
         return jnp.concatenate([measure(words), probed.reshape(-1, num_chains)])
 
-    def one(number: Array, carry: tuple[Words, Array, Array, Array]) -> tuple[Words, Array, Array, Array]:
-        words, coef, record, records = carry
+    def one(number: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        words, coef, tally, record, records = carry
         # A taper needs a record before the first sweep. Turn -1 makes it, with no second copy of the code.
         is_sweep = number >= 0 if is_tapered else True
         own, count = (
@@ -194,6 +194,9 @@ def run(
         words = _sweep(
             kernel, own, network, now, count, uniform, record, schedule.boldness, schedule.period
         ).words
+        if tally is not None:
+            state = network.packing.state(words)[:num_free]
+            tally += jnp.stack([state != NONE, state == POS]) & is_sweep
         is_last = (lax.rem(number + 1, schedule.thin) == 0) | (number + 1 == schedule.num_sweeps)
         whole = lax.cond(
             is_last | is_swapping | is_tapered,
@@ -210,13 +213,13 @@ def run(
             lambda at, coef: _swap(coef, record, take(spare, at), schedule.swap_group),
             coef,
         )
-        return words, coef, record, records
+        return words, coef, tally, record, records
 
     num_sets = 1 if probes is None else 1 + len(probes.scale)
     records = jnp.zeros((MAX_RECORDS, num_sets * num_statistics, num_chains), jnp.float32)
-    start = chains.words, chains.coef, jnp.zeros_like(chains.coef), records
-    words, coef, _, records = lax.fori_loop(jnp.int32(-is_tapered), schedule.num_sweeps, one, start)
-    return chains._replace(words=words, coef=coef), records
+    start = chains.words, chains.coef, chains.tally, jnp.zeros_like(chains.coef), records
+    words, coef, tally, _, records = lax.fori_loop(jnp.int32(-is_tapered), schedule.num_sweeps, one, start)
+    return chains._replace(words=words, coef=coef, tally=tally), records
 
 
 @broadcasting
@@ -245,7 +248,9 @@ def changes(kernel: Kernel, network: Network, decays: Decays) -> Float[Array, "f
 
 def from_present(kernel: Kernel, network: Network, from_empty: Float[Any, "cell state statistic"]) -> Any:
     """The first cells' changes from their present states, given those from none. In NumPy or in JAX."""
-    is_now = network.packing.state(network.words)[: len(from_empty), :1] == np.int32(kernel.states)[None]
+    is_now = network.packing.state(network.words)[: len(from_empty), :1] == np.array(
+        [kernel.states], np.int32
+    )
     return from_empty - (from_empty * is_now[..., None]).sum(1, keepdims=True)
 
 

@@ -76,6 +76,8 @@ class Chains(NamedTuple):
     pull: Float[Array, "state chain"]  # added to the log odds of each state, to reach extreme networks
     seed: UInt[Array, "2 chain"]  # the data of each chain's own key
     penalty: Penalty | None = None
+    # If it is kept: after how many sweeps of this run each free dyad was a tie, and a positive one.
+    tally: UInt[Array, "2 free chain"] | None = None
 
 
 def take(array: Array, index: Array, axis: int = 0) -> Array:

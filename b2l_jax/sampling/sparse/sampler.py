@@ -273,7 +273,8 @@ class SparseSampler(Simulator):
             observed = strength * padded(penalty.observed[:, 0], num_terms)
             centre = loadings @ self._observed_totals[place] - observed
         by_statistic = self.tables, np.asarray(self.sites[place].covariates)
-        return walk.Weights(*jax.tree.map(lambda table: table @ scores.T, by_statistic), centre)
+        tables, covariates = jax.tree.map(lambda table: table @ scores.T, by_statistic)
+        return walk.Weights(tables, covariates, centre)
 
     def _pulled(self, place: int, state: int) -> walk.Ties:
         """With no free tie, or with all there is room for. Those fill a clique among the first nodes."""

@@ -81,7 +81,7 @@ def without_footer(table: Table, reading: Reading) -> Table:
     if reading.layout == "nominations":  # Someone may name nobody.
         is_data |= np.array([not is_note("".join(row)) for row in table.cells])
     wide = np.flatnonzero(is_data)
-    end = wide.max(initial=-1) + 1
+    end = int(wide.max(initial=-1)) + 1
     # The last row of a triangular matrix holds only its label, which the header has too.
     if table.header is not None or not end or set(table.cells[end:].flat) <= {"", *table.cells[0]}:
         return table
