@@ -3,8 +3,8 @@
 import json
 from collections.abc import Sequence
 from dataclasses import asdict
-from functools import partial
-from importlib.metadata import version
+from functools import cache, partial
+from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,8 @@ from b2l_jax.sampling.summaries import labelled_statistics
 # A netCDF attribute holds no larger whole number.
 MAX_STORED_INTEGER = 2**63 - 1
 
+_version = cache(metadata.version)  # It searches the disk.
+
 
 def fit_blocks(
     model: Model,
@@ -41,7 +43,15 @@ def fit_blocks(
     checkpoint: Any = None,
 ) -> Fit:
     """`fit` for blocks that are laid out already. It raises no warnings."""
-    integrate = any(block.integrates for block in blocks)
+    done, findings = run_blocks(model, panel, blocks, options, checkpoint)
+    groups = _groups_of(model, panel, done, options, any(block.integrates for block in blocks))
+    return Fit(model=model, panel=panel, prior=prior, findings=findings, groups=groups)
+
+
+def run_blocks(
+    model: Model, panel: Panel, blocks: Sequence[Block], options: Options, checkpoint: Any = None
+) -> tuple[list[tuple[Block, Outcome]], list[Finding]]:
+    """Each block's outcome, and all the findings. To label them as a `Fit` is a tenth of a small fit."""
     idle, active = [block for block in blocks if not block.prior.size], with_terms(blocks)
     if options.method not in CURVED_METHODS:
         refuse_curved(active, f"method={options.method!r}")
@@ -57,7 +67,7 @@ def fit_blocks(
         active = [block for block, _ in screened]
         method = by_exchange if options.method == "exchange" else by_surface
         outcomes = method(active, options, checkpoint)
-        if integrate:
+        if any(block.integrates for block in blocks):
             first = list(zip(active, outcomes, strict=True))
             outcomes = with_imputations(model, panel, first, method, options, checkpoint)
         findings = [
@@ -66,8 +76,7 @@ def fit_blocks(
             for found in _findings(block, outcome, early)
         ]
     outcomes += [Outcome(outcomes[0].draws[..., :0], "none", "it has only offsets") for _ in idle]
-    groups = _groups_of(model, panel, list(zip(active + idle, outcomes, strict=True)), options, integrate)
-    return Fit(model=model, panel=panel, prior=prior, findings=findings, groups=groups)
+    return list(zip(active + idle, outcomes, strict=True)), findings
 
 
 def _findings(block: Block, outcome: Outcome, early: list[Finding]) -> list[Finding]:
@@ -113,8 +122,8 @@ def _groups_of(
     settings |= {"missing": "integrate"} if integrate else {}
     groups["posterior"].attrs = {
         "inference_library": "b2l_jax",
-        "inference_library_version": version("b2l-jax"),
-        **{f"{library}_version": version(library) for library in ("jax", "numpy", "numpyro")},
+        "inference_library_version": _version("b2l-jax"),
+        **{f"{library}_version": _version(library) for library in ("jax", "numpy", "numpyro")},
         "seed": options.seed if options.seed <= MAX_STORED_INTEGER else str(options.seed),
         "settings": json.dumps(settings),
         "methods": json.dumps(methods),

@@ -4,9 +4,9 @@ import contextvars
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -16,6 +16,7 @@ T = TypeVar("T")
 SECONDS_BETWEEN_LOOKS = 0.2
 
 _stops: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("stops", default=())
+_has_one_core = contextvars.ContextVar("has_one_core", default=False)
 
 
 class cached_property(functools.cached_property[T]):
@@ -30,6 +31,16 @@ def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """Keep all work on this thread, where others fill the other cores. Handing it over costs time."""
+    token = _has_one_core.set(True)
+    try:
+        yield
+    finally:
+        _has_one_core.reset(token)
+
+
 @cache
 def _pool(process: int, cores: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores, "b2l-sweep")
@@ -38,6 +49,9 @@ def _pool(process: int, cores: int) -> ThreadPoolExecutor:
 def on_cores(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     """Map a compiled function over items, with one thread for each core."""
     check_stop()
+    items = list(items)
+    if _has_one_core.get() or len(items) == 1:
+        return [function(item) for item in items]
     pool = _pool(os.getpid(), num_cores())
     futures = [pool.submit(contextvars.copy_context().run, function, item) for item in items]
     try:
@@ -53,8 +67,16 @@ def check_stop() -> None:
         raise CancelledError
 
 
+def waited(future: Future[T]) -> T:
+    while wait([future], SECONDS_BETWEEN_LOOKS).not_done:
+        check_stop()
+    return future.result()
+
+
 def concurrently(tasks: Sequence[Callable[[], T]]) -> list[T]:
     """Run tasks in threads, so that one's sweeps fill the cores while another thinks or compiles."""
+    if _has_one_core.get():
+        return [contextvars.copy_context().run(task) for task in tasks]
     stop = threading.Event()
 
     def start(task: Callable[[], T]) -> T:

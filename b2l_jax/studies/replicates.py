@@ -12,7 +12,8 @@ from b2l_jax.data import Panel
 from b2l_jax.findings import Finding
 from b2l_jax.inference import mle
 from b2l_jax.inference.block import blocks_of, with_terms
-from b2l_jax.inference.record import fit_blocks
+from b2l_jax.inference.checks.convergence import COLUMNS, diagnose
+from b2l_jax.inference.record import run_blocks
 from b2l_jax.model.components import cut, lags
 from b2l_jax.model.model import Model, on_levels
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas
@@ -112,10 +113,16 @@ def _fit(scenario: Scenario, key: Key, replicate: Replicate, panel: Panel, shape
             for term, row in table.iterrows():
                 numbers[block.name, term] = mle_numbers(row, truth(block.name, term))
     else:
-        fit = fit_blocks(model, panel, prior, blocks, replace(estimator.options, seed=seed))
-        findings, columns = fit.findings, np.hstack(list(fit.draws.values())).T
-        for (place, mcse), draws in zip(fit.summary()["mcse"].items(), columns, strict=True):
-            numbers[place] = posterior_numbers(draws, mcse, truth(*place))
+        done, findings = run_blocks(model, panel, blocks, replace(estimator.options, seed=seed))
+        for block, outcome in done:
+            errors = diagnose(outcome)[:, COLUMNS.index("mcse")]
+            for name, sampler in block.samplers.items():
+                places = range(block.prior.size)[block.prior.slices[name]]
+                for term, at in zip(sampler.design.names, places, strict=True):
+                    draws = outcome.draws[..., at].ravel()
+                    numbers[name, term] = posterior_numbers(draws, errors[at], truth(name, term))
+        order = list(model.formulas)
+        numbers = dict(sorted(numbers.items(), key=lambda item: order.index(item[0][0])))
     stages = {"simulation": replicate.findings, "fit": findings}
     return Record(
         key,

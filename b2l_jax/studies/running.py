@@ -16,6 +16,7 @@ from b2l_jax.runtime import devices
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import Seed, as_integer
 from b2l_jax.runtime.threads import num_cores
+from b2l_jax.studies.helpers import helping
 from b2l_jax.studies.plan import Scenario, Starts, make_plan
 from b2l_jax.studies.records import Key, Record, described
 from b2l_jax.studies.replicates import Replicate, covering_shapes, fit_batch, simulate_batch
@@ -43,6 +44,7 @@ def study(
     client: Any = None,
     progress: bool = True,
     device: devices.Device = None,
+    num_processes: int | None = None,
 ) -> Study:
     """Simulate panels from known coefficients, fit each, and set the estimates against the truth.
 
@@ -59,65 +61,72 @@ def study(
             `prior`, `method`, `num_chains`, `num_warmup`, `num_samples`, `aux_sweeps` and `thin`. The method
             may also be `"mle"`. By default, the generating model is fitted as `fit` would.
         num_replicates: How many panels each setting has.
-        seed: Fixes the results, whatever `batch_size`, `store` and `client` are.
+        seed: Fixes the results, whatever `batch_size`, `store`, `client` and `num_processes` are.
         batch_size: How many replicates are fitted side by side, with their sweeps under one `vmap`. By
             default 16 on an accelerator, and 1 on a CPU, where each core takes batches of its own.
         store: A folder that keeps the finished batches. Repeat the call to resume from it.
         client: A Dask client, to run the batches on its cluster.
         progress: Whether to show progress bars.
         device: Where to run, as for `fit`. On a cluster give a name, which each worker looks up.
+        num_processes: How many processes share the work on a CPU, this one included. By default one for
+            each core, up to 8, in a study of 40 fits or more. It is not used with `client`, with a
+            `batch_size` over 1, or for a model with terms of your own.
 
     Returns:
         The study. A `FitWarning` says if any fit failed, or any simulation did not mix.
     """
-    from tqdm.auto import tqdm
-
     check_client(client, device)
+    num_processes = None if num_processes is None else whole("num_processes", num_processes, 1)
     # A cluster's workers may have devices that this process lacks.
     with devices.using(device if client is None else None):
         batch_size = default_size() if batch_size is None else whole("batch_size", batch_size, 1)
+        if client is not None or batch_size > 1 or devices.is_accelerator() or len(devices.current()) > 1:
+            num_processes = 1
     shared = {"model": model, "panel": panel, "coef": coef, "prior": prior, "steps": steps}
     plan = make_plan(shared, settings, fits, num_replicates, as_integer(seed))
     folder = None if store is None else Store(store, plan)
     records = folder.records() if folder else {}
-    # One batch more than the cores need, to fill them while another waits for its slowest replicate.
-    run = partial(
-        run_tasks, client=client, device=device, num_threads=1 + math.ceil(num_cores() / batch_size)
-    )
-    bar = partial(tqdm, disable=not progress, leave=False)
+    keys = [key for scenario in plan for key in _keys(scenario, num_replicates)]
 
     # The padded shapes cover all of a setting's replicates, so even the finished ones are simulated again.
     unfinished = {each: plan[each] for each in plan if not records.keys() >= set(_keys(each, num_replicates))}
     if folder and unfinished:
         folder.warn_of_other_release()
-    simulated: dict[str, dict[int, Replicate]] = {scenario.name: {} for scenario in unfinished}
-    with bar(desc="Simulating", total=len(unfinished) * num_replicates) as panels:
+    # One batch more than the cores need, to fill them while another waits for its slowest replicate.
+    num_threads = 1 + math.ceil(num_cores() / batch_size)
+    with helping(num_processes, len(keys) - len(records)) as helpers:
+        run = partial(run_tasks, client=client, num_threads=num_threads, device=device, helpers=helpers)
+        simulated: dict[str, dict[int, Replicate]] = {scenario.name: {} for scenario in unfinished}
+        with _bar("Simulating", len(unfinished) * num_replicates, 0, progress) as panels:
 
-        def gather(batch: list[Replicate]) -> None:
-            for replicate in batch:
-                simulated[replicate.setting][replicate.number] = replicate
-            panels.update(len(batch))
+            def gather(batch: list[Replicate]) -> None:
+                for replicate in batch:
+                    simulated[replicate.setting][replicate.number] = replicate
+                panels.update(len(batch))
 
-        run(_simulations(unfinished, batch_size), gather)
+            run(_simulations(unfinished, batch_size), gather)
 
-    keys = [key for scenario in plan for key in _keys(scenario, num_replicates)]
-    with bar(desc="Fitting", total=len(keys), initial=len(records)) as fitted:
+        with _bar("Fitting", len(keys), len(records), progress) as fitted:
 
-        def keep(batch: list[Record]) -> None:
-            if folder:
-                folder.add(batch)
-            records.update({record.key: record for record in batch})
-            fitted.update(len(batch))
+            def keep(batch: list[Record]) -> None:
+                if folder:
+                    folder.add(batch)
+                records.update({record.key: record for record in batch})
+                fitted.update(len(batch))
 
-        run(
-            [task for each in unfinished for task in _fits(each, simulated[each.name], records, batch_size)],
-            keep,
-        )
+            tasks = [_fits(each, simulated[each.name], records, batch_size) for each in unfinished]
+            run([task for own in tasks for task in own], keep)
 
     result = tabulate([records[key] for key in keys], {each.name for each in plan if each.coef is None})
     for problem in result._problems():
         warnings.warn(problem, FitWarning, stacklevel=2)
     return result
+
+
+def _bar(title: str, total: int, done: int, is_shown: bool) -> Any:
+    from tqdm.auto import tqdm
+
+    return tqdm(desc=title, total=total, initial=done, disable=not is_shown, leave=False)
 
 
 def _keys(scenario: Scenario, count: int) -> list[Key]:

@@ -1,21 +1,26 @@
-"""Running batches in threads here, or on a Dask cluster."""
+"""Running batches in threads here, in helper processes, or on a Dask cluster."""
 
 import queue
 import threading
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
+from operator import call
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from b2l_jax.errors import B2LWarning, ModelError
 from b2l_jax.runtime import devices
-from b2l_jax.runtime.threads import check_stop, concurrently
+from b2l_jax.runtime.threads import check_stop, concurrently, num_cores, on_one_core
+from b2l_jax.studies.helpers import Helpers, Unavailable, can_share
 
 T = TypeVar("T")
+Way = Callable[[Callable[[], T]], T]  # of getting a task's work done
 
 # Dask restarts a dead worker within seconds, so a cluster counts as empty only after several looks in a row.
 LOOK_SECONDS, EMPTY_LOOKS = 5.0, 3
+# A helper's next task waits beside the one that it runs, as this process is slow to answer while it fits.
+TASKS_OF_A_HELPER = 2
 
 
 class Task(NamedTuple, Generic[T]):
@@ -49,30 +54,50 @@ def run_tasks(
     client: Any,
     num_threads: int,
     device: devices.Device = None,
+    helpers: Helpers | None = None,
 ) -> None:
     """Hand each task's result to `finished` as it arrives, one at a time and in any order."""
-    tasks = [task._replace(work=partial(_on_device, device, task.work)) for task in tasks]
-    if client is None:
-        _in_threads(tasks, finished, num_threads)
+    placed = [task._replace(work=partial(_on_device, device, task.work)) for task in tasks]
+    if client is not None:
+        _on_cluster(placed, finished, client)
+    elif helpers and all(can_share(task.work) for task in tasks):
+        _with_helpers(tasks, finished, helpers, device)
     else:
-        _on_cluster(tasks, finished, client)
+        _in_threads(placed, finished, [call] * num_threads)
 
 
-def _in_threads(tasks: Sequence[Task[T]], finished: Callable[[T], None], num_threads: int) -> None:
-    waiting, lock = iter(tasks), threading.Lock()
+def _in_threads(tasks: Sequence[Task[T]], finished: Callable[[T], None], ways: Sequence[Way[T]]) -> None:
+    """A thread for each way, which takes tasks in turn. A way that has become unavailable takes no more."""
+    waiting, lock, handed_back = iter(tasks), threading.Lock(), list[Task[T]]()
 
-    def work() -> None:
+    def work(way: Way[T]) -> None:
         while True:
             check_stop()
             with lock:
                 task = next(waiting, None)
             if task is None:
                 return
-            result = task.work()
+            try:
+                result = way(task.work)
+            except Unavailable:
+                return handed_back.append(task)
             with lock:
                 finished(result)
 
-    concurrently([work] * num_threads)
+    concurrently([partial(work, way) for way in ways])
+    if handed_back:
+        _in_threads(handed_back, finished, ways[:1])
+
+
+def _with_helpers(
+    tasks: Sequence[Task[T]], finished: Callable[[T], None], helpers: Helpers, device: devices.Device
+) -> None:
+    def here(work: Callable[[], T]) -> T:
+        # With cores to spare, this process's sweeps may have them.
+        with on_one_core() if helpers.count + 1 >= num_cores() else nullcontext():
+            return _on_device(device, work)
+
+    _in_threads(tasks, finished, [here, *[helpers.run] * (TASKS_OF_A_HELPER * helpers.count)])
 
 
 def _on_cluster(tasks: Sequence[Task[T]], finished: Callable[[T], None], client: Any) -> None:

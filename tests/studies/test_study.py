@@ -105,7 +105,7 @@ def test_a_fit_that_always_fails_keeps_its_row(monkeypatch):
     def fail(*args):
         raise FloatingPointError("no luck")
 
-    monkeypatch.setattr(replicates, "fit_blocks", fail)
+    monkeypatch.setattr(replicates, "run_blocks", fail)
     with pytest.warns(b2l.FitWarning, match="6 with FloatingPointError: no luck"):
         result = small_study(fits=MLE | {"bayes": EDGES})
     assert result.summary()["failed"].tolist() == [0, 0, 6]

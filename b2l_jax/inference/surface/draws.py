@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, UInt
+from jaxtyping import Array, Float, Int, UInt
 
 from b2l_jax.inference.posterior import Posterior
 from b2l_jax.inference.surface.importance import Weighted, log_proposal, proposals, weigh
@@ -63,6 +63,20 @@ def markov_chains(
     return jax.tree.map(lambda values: values[:, num_warmup :: lengths.thin], result)
 
 
+def _path(
+    log_ratios: Float[np.ndarray, " point"],
+    now: int,
+    offers: Int[np.ndarray, " step"],
+    bars: Float[np.ndarray, " step"],
+) -> list[int]:
+    """One chain's points. It takes an offer if its own log ratio is under the bar. Arrays would be slower."""
+    ratios, path = log_ratios.tolist(), []
+    for offer, bar in zip(offers.tolist(), bars.tolist(), strict=True):
+        now = offer if ratios[now] < bar else now
+        path.append(now)
+    return path
+
+
 def _independent(
     stride: int,
     posterior: Posterior,
@@ -79,11 +93,15 @@ def _independent(
     ]
     log_probs = posterior.log_prob(points)
     log_ratios = log_probs - log_proposal(weighted.moments, points)
-    now = math.prod(shape) + np.arange(lengths.num_chains)
-    path, rates = np.arange(math.prod(shape)).reshape(shape), np.zeros(shape)
-    for row, rate, uniform in zip(path, rates, rng.random(shape), strict=True):
-        rate[:] = np.exp(np.minimum(log_ratios[row] - log_ratios[now], 0))
-        now = row[:] = np.where(uniform < rate, row, now)
+    starts, offers = (
+        math.prod(shape) + np.arange(lengths.num_chains),
+        np.arange(math.prod(shape)).reshape(shape),
+    )
+    bars = log_ratios[offers] - np.log(rng.random(shape))
+    path = np.transpose(
+        [_path(log_ratios, *chain) for chain in zip(starts.tolist(), offers.T, bars.T, strict=True)]
+    )
+    rates = np.exp(np.minimum(log_ratios[offers] - log_ratios[np.r_[starts[None], path[:-1]]], 0))
     kept = path[stride - 1 :: stride].T
     stats = {
         "diverging": np.zeros(kept.shape, bool),

@@ -5,6 +5,7 @@ as both. Sweeps of single dyads then never take it across, and all chains agree 
 that does so makes a sweep and its compilation up to twice as dear, so it is used where it may be needed.
 """
 
+from collections.abc import Sequence
 from math import lgamma
 from typing import TypeGuard
 
@@ -50,23 +51,31 @@ def _ties_of(
 
 def barriers(sampler: Sampler, run: Run, rng: np.random.Generator) -> Float[np.ndarray, " switch"]:
     """The height in nats before each node's switch that is within reach, where one of the chains ended."""
-    coef, cut, heights = run.coef[: sampler.width], sampler.cut, []
+    coef, cut = run.coef[: sampler.width], sampler.cut
     networks = [sampler.networks_of(run, place)[: len(coef)] for place in range(len(cut.transitions))]
     free = [each.free & (own != 0) for each, own in zip(cut.transitions, networks, strict=True)]
+    # Node k is switched in chain k, counted round. For each transition: the whole switches, and the halves.
+    groups = [
+        [_ties_of(first + np.arange(len(coef)), own, cut.directed, rng) for own in free]
+        for first in range(0, max(own.shape[1] for own in networks), len(coef))
+    ]
+    wholes, halves = zip(*(np.hstack(own) for own in zip(*groups, strict=True)), strict=True)
 
-    def log_weights(networks: list[Networks]) -> Float[np.ndarray, "transition chain"]:
-        measured = sampler.measured(coef, networks)
-        return (measured.differences[:, 0] * coef).sum(2) + measured.offsets[:, 0]
+    def log_weights(masks: Sequence[Masks]) -> Float[np.ndarray, "transition node"]:
+        chains = np.arange(len(masks[0])) % len(coef)
+        switched = [
+            np.where(mask, -own[chains], own[chains]) for mask, own in zip(masks, networks, strict=True)
+        ]
+        measured = sampler.measured(coef[chains], switched)
+        return (measured.differences[:, 0] * measured.coef).sum(2) + measured.offsets[:, 0]
 
-    before = log_weights(networks)
-    for first in range(0, max(own.shape[1] for own in networks), len(coef)):
-        masks = [_ties_of(first + np.arange(len(coef)), own, cut.directed, rng) for own in free]
-        switched = [np.where(mask, -own, own) for mask, own in zip(masks, networks, strict=True)]
-        after, between = (log_weights(list(each)) for each in zip(*switched, strict=True))
-        counts = np.stack([whole.sum((1, 2)) for whole, _ in masks]) / (1 if cut.directed else 2)
-        log_ways = np.vectorize(lambda count: lgamma(count + 1) - 2 * lgamma(count / 2 + 1))(counts)
-        heights.append((np.minimum(before, after) - between - log_ways)[after > before - REACH])
-    return np.concatenate(heights)
+    before = np.tile(log_weights([np.zeros_like(own) for own in free]), len(groups))
+    after = log_weights(wholes)
+    if not (is_near := after > before - REACH).any():
+        return np.zeros(0)
+    counts = np.stack([own.sum((1, 2)) for own in wholes])[is_near] / (1 if cut.directed else 2)
+    log_ways = np.array([lgamma(count + 1) - 2 * lgamma(count / 2 + 1) for count in counts.tolist()])
+    return (np.minimum(before, after) - log_weights(halves))[is_near] - log_ways
 
 
 def tour_unprobed(sampler: Simulator) -> bool:

@@ -156,6 +156,10 @@ class Sampler(Simulator):
 
         return jax.tree.map(by_chain, self.penalties[place])
 
+    def _batches(self, num_chains: int) -> Int[np.ndarray, "batch chain"]:
+        """The last is filled up with the first chains again."""
+        return np.arange(round_up(num_chains, self.width)).reshape(-1, self.width) % num_chains
+
     def _start(
         self,
         coef: Coef,
@@ -165,7 +169,7 @@ class Sampler(Simulator):
         dependence: Dependence,
     ) -> list[list[Chains]]:
         """Batches of chains at `coef` with new keys, at the observed networks or where a run ended."""
-        batches = np.resize(np.arange(len(coef)), round_up(len(coef), self.width)).reshape(-1, self.width)
+        batches = self._batches(len(coef))
         seeds = raw_keys(rng, len(self.networks), *batches.shape).mT
         decays = self.design.decay_values(coef).T
         pulls = np.zeros((len(self.kernel.states), len(coef)), np.float32)
@@ -237,12 +241,14 @@ class Sampler(Simulator):
         return [[batch for batch, _ in own] for own in done], np.stack([np.dstack(own).mT for own in records])
 
     def measured(self, coef: Coef, networks: Sequence[Int[np.ndarray, "chain node node"]]) -> Run:
-        """A run that ends, unmoved, at these networks for each transition. They fill at most one batch."""
+        """A run that ends, unmoved, at these networks for each transition."""
         rng = np.random.default_rng(0)  # Nothing is drawn.
-        chains, lanes = self._start(coef, rng, None, None, 1.0), np.arange(self.width) % len(coef)
+        chains = self._start(coef, rng, None, None, 1.0)
         for own, signs, step, cells in zip(chains, networks, self.cut.transitions, self.cells, strict=True):
-            words = words_of(self.cut, step, signs, cells, self.shape)
-            own[0] = own[0]._replace(words=tuple(words[..., lanes]))
+            own[:] = [
+                batch._replace(words=tuple(words_of(self.cut, step, signs[lanes], cells, self.shape)))
+                for batch, lanes in zip(own, self._batches(len(coef)), strict=True)
+            ]
         (schedule, _), *_ = self._calls(1, 0)
         chains, records = self._call(schedule, chains, None)
         return self._run_of(coef, records[:, :1, : len(coef)], chains)

@@ -248,9 +248,8 @@ def changes(kernel: Kernel, network: Network, decays: Decays) -> Float[Array, "f
 
 def from_present(kernel: Kernel, network: Network, from_empty: Float[Any, "cell state statistic"]) -> Any:
     """The first cells' changes from their present states, given those from none. In NumPy or in JAX."""
-    is_now = network.packing.state(network.words)[: len(from_empty), :1] == np.array(
-        [kernel.states], np.int32
-    )
+    now = network.packing.state(network.words)[: len(from_empty), :1]
+    is_now = now == np.array([kernel.states], np.int32)
     return from_empty - (from_empty * is_now[..., None]).sum(1, keepdims=True)
 
 
