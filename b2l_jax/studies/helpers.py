@@ -5,9 +5,11 @@ cannot do is done in this process, with the same result.
 """
 
 import io
+import os
 import pickle
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -17,7 +19,7 @@ from typing import Any, TypeVar
 import jax
 
 from b2l_jax.runtime.compiler import TRACE_SETTINGS
-from b2l_jax.runtime.threads import check_stop, num_cores, on_one_core, waited
+from b2l_jax.runtime.threads import SECONDS_BETWEEN_LOOKS, check_stop, num_cores, on_one_core, waited
 
 T = TypeVar("T")
 
@@ -48,7 +50,16 @@ def _pickled(value: Any) -> bytes:
     return file.getvalue()
 
 
-def _prepare(settings: dict[str, Any]) -> None:
+def _end_with(parent: int) -> None:
+    """A study that is killed, as by the restart of a notebook, cannot end its helpers."""
+    while os.getppid() == parent:
+        time.sleep(SECONDS_BETWEEN_LOOKS)
+    os._exit(1)
+
+
+def _prepare(parent: int, settings: dict[str, Any]) -> None:
+    if os.name == "posix":  # Windows does not say when a parent has gone.
+        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the study, which then ends its helpers.
     for name, value in settings.items():
         jax.config.update(name, value)
@@ -74,7 +85,10 @@ class Helpers:
             if self._executor is None:
                 settings = {name: getattr(jax.config, name) for name in TRACE_SETTINGS}
                 self._executor = ProcessPoolExecutor(
-                    self.count, initializer=_prepare, initargs=(settings,), env={"JAX_PLATFORMS": "cpu"}
+                    self.count,
+                    initializer=_prepare,
+                    initargs=(os.getpid(), settings),
+                    env={"JAX_PLATFORMS": "cpu"},
                 )
             return self._executor
 

@@ -1,8 +1,10 @@
 """`b2l.study` on the simulation design of Caimo and Gollini, against a loop over `b2l.fit`.
 
-Both simulate and fit the same number of panels with the same options, each in a new process.
+Both simulate and fit the same number of panels with the same options, each in a new process. The first
+round fills the cache for the others.
 """
 
+import tempfile
 from collections.abc import Callable
 
 import numpy as np
@@ -10,7 +12,7 @@ import numpy as np
 import b2l_jax as b2l
 from benchmarks import common
 
-NUM_NODES, NUM_REPLICATES = 40, 200
+NUM_NODES, NUM_REPLICATES, NUM_ROUNDS = 40, 200, 2
 SIGN = "edges + gwesf_pos(0.6)"
 GENERATING = b2l.Model(interaction="edges", sign=SIGN)
 # The paper's interaction model, edges -2 and change -2, gives a new tie log odds of -4 and an old one of 0.
@@ -29,8 +31,9 @@ def first_wave(rng: np.random.Generator) -> b2l.Panel:
 
 
 def study() -> None:
-    fits = {"2-layer": FIT}
-    print(b2l.study(GENERATING, first_wave, COEF, fits=fits, num_replicates=NUM_REPLICATES, progress=False))
+    b2l.study(
+        GENERATING, first_wave, COEF, fits={"2-layer": FIT}, num_replicates=NUM_REPLICATES, progress=False
+    )
 
 
 def loop() -> None:
@@ -40,12 +43,15 @@ def loop() -> None:
 
 
 def elapsed(work: Callable[[], None]) -> float:
-    _, cost = common.timed(work)
-    busy, peak = cost.cpu / cost.wall, common.peak_megabytes()
-    print(f"{work.__name__}: {cost.wall:.0f} s elapsed, {busy:.2f} cores busy, {peak:.0f} MB", flush=True)
-    return cost.wall
+    return common.timed(work)[1].wall
 
 
 if __name__ == "__main__":
-    ours, theirs = (common.fresh(elapsed, work) for work in (study, loop))
-    print(f"the loop takes {theirs / ours:.2f} times as long")
+    with tempfile.TemporaryDirectory() as cache:
+        rounds = [
+            [common.fresh(elapsed, work, cache=cache) for work in (study, loop)]
+            for _ in range(1 + NUM_ROUNDS)
+        ]
+    (ours, theirs), warm = rounds[0], np.transpose(rounds[1:])
+    print(f"cold: the study takes {ours:.0f} s, and the loop {theirs / ours:.2f} times as long")
+    print(f"warm: {common.spread(warm[0])} s, and {common.spread(warm[1] / warm[0], 2)} times as long")

@@ -87,6 +87,17 @@ def test_a_script_needs_no_main_guard(tmp_path):
     assert (done.stdout, done.stderr) == ("started\n", "")
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="there a helper cannot tell")
+def test_a_helper_does_not_outlive_a_killed_study():
+    code = (
+        "import os\nfrom b2l_jax.studies.helpers import Helpers\n"
+        "pool = Helpers(1)\nprint(pool.run(int), flush=True)\nos.kill(os.getpid(), 9)"
+    )
+    # The pipe stays open for as long as any process has it.
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=120).stdout == b"0\n"
+
+
 def test_a_short_study_starts_no_helper_and_a_long_one_few(monkeypatch):
     monkeypatch.setattr(helpers, "num_cores", lambda: 64)
     monkeypatch.setattr("loky.cpu_count", lambda: 64)
