@@ -1,5 +1,6 @@
 """The chance of each dyad's state in a coming wave, and how well it foretells a real one."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -73,13 +74,15 @@ def tie_probabilities(fit: Fit, steps: int = 1, seed: Seed = 0, *, ties: Panel |
 def _tallied(future: Future) -> Tally:
     """Add chains to each part of the wave until its errors are small."""
     tally, wanted = Tally(len(future.nodes)), np.ones_like(future.free)
-    # `wanted` narrows in place. A batch that began before it did has only drawn more than is used.
-    for batch in batches(partial(future.last_shares, wanted=wanted), MAX_CHAINS):
-        tally.add(batch, wanted)
-        is_open = (tally.chances()[1] >= MAX_ERROR) | (tally.num_lanes < MIN_CHAINS)
-        wanted &= np.any([part & is_open[part].any() for part in future.parts], axis=0)
-        if not wanted.any():
-            break
+    done, planned = 0, MIN_CHAINS
+    while wanted.any() and done < MAX_CHAINS:
+        for batch in batches(partial(future.last_shares, wanted=wanted), planned, done):
+            tally.add(batch, wanted)
+        done, errors = int(tally.num_lanes.max()), tally.chances()[1]
+        wanted = np.any([part & (errors[part] >= MAX_ERROR).any() for part in future.parts], axis=0)
+        # The largest of many noisy errors is too high, so a round goes half of the way that it asks for.
+        planned = min(done + math.ceil(done * ((errors.max() / MAX_ERROR) ** 2 - 1) / 2), MAX_CHAINS)
+        planned = max(planned, done + 1)
     return tally
 
 

@@ -79,8 +79,7 @@ class Stepper:
         """
 
         def draw(name: str, transition: Transition) -> Signs:
-            sampler, run = self._burnt_in(self._cut(name, transition), batch)
-            return sampler.networks_of(run, 0)
+            return self._drawn(self._cut(name, transition), batch, averages=False)[0]
 
         signs = self._step(start, batch, ties, averages=False)[0]
         return with_levels(self.of_strength, start, signs, draw) if self.of_strength else signs
@@ -115,18 +114,17 @@ class Stepper:
             cuts = self._cuts(own, start, wave)
             if averages and batch == 0:
                 self.shapes = shared_shapes(cuts) | self.shapes
-            for component in cuts.values():
-                sampler, run = self._burnt_in(component, batch, averages)
-                free = component.transitions[0].free
-                if averages:
-                    run, tied, positive = self._averaged(sampler, run, batch)
-                last = sampler.networks_of(run, 0) * (signs if layer == "interaction" else 1)
+            draws = [partial(self._drawn, component, batch, averages) for component in cuts.values()]
+            # Batch 0 runs alone, and leaves cores idle.
+            results = concurrently(draws) if averages and batch == 0 else [draw() for draw in draws]
+            for component, (drawn, averaged) in zip(cuts.values(), results, strict=True):
+                free, last = component.transitions[0].free, drawn * (signs if layer == "interaction" else 1)
                 wave = np.where(free, last, wave)
-                if averages:
-                    shares = np.where(free[..., None], _shares(layer, tied, positive, last, shares), shares)
+                if averaged is not None:
+                    shares = np.where(free[..., None], _shares(layer, *averaged, last, shares), shares)
         return wave if self.is_signed else abs(wave), shares
 
-    def _burnt_in(self, component: Cut, batch: int, averages: bool = False) -> tuple[Sampler, Run]:
+    def _burnt_in(self, component: Cut, batch: int, averages: bool) -> tuple[Sampler, Run]:
         name, wave = component.name, component.transitions[0].wave
         rng = generator(self.seed, name, f"{wave} {batch}")
         coef = self.coef[name].take(batch * batch_width() + np.arange(batch_width()), axis=0, mode="wrap")
@@ -147,17 +145,20 @@ class Stepper:
             self.is_touring[name, wave] = sampler.is_touring
         return sampler, sampler.run(coef, rng, thin=sweeps)
 
-    def _averaged(self, sampler: Sampler, run: Run, batch: int) -> tuple[Run, Chances, Chances]:
-        """A further run, and its shares of ties and of positive ties.
-
-        Past half of the burn-in's length, what is left of the error lies between the chains.
-        """
-        name, wave = sampler.cut.name, sampler.cut.transitions[0].wave
-        rng = generator(self.seed, name, f"{wave} {batch} averaged")
+    def _drawn(
+        self, component: Cut, batch: int, averages: bool
+    ) -> tuple[Signs, tuple[Chances, Chances] | None]:
+        """Each chain's last network. If it `averages`, also its shares of ties and of positive ties."""
+        sampler, run = self._burnt_in(component, batch, averages)
+        if not averages:
+            return sampler.networks_of(run, 0), None
+        name, wave = component.name, component.transitions[0].wave
+        # Past half of the burn-in's length, what is left of the error lies between the chains.
         length = max(self.sweeps[name, wave] // 2, NETWORKS_PER_CHAIN)
+        rng = generator(self.seed, name, f"{wave} {batch} averaged")
         run = sampler.run(run.coef, rng, thin=length, previous=run, brisk=True)
         tied, positive = sampler.tally_of(run, 0).astype(np.float32) / length
-        return run, tied, positive
+        return sampler.networks_of(run, 0), (tied, positive)
 
     def _complete_shape(self, component: Cut) -> Shape | None:
         if self.num_nodes > MAX_COMPLETE:
@@ -183,10 +184,11 @@ def _first_signs(wave: Signs, rng: np.random.Generator) -> Signs:
     return np.where(wave != 0, wave, np.where(uniform + uniform.mT < positive, np.int8(1), np.int8(-1)))
 
 
-def batches(task: Callable[[int], T], num_draws: int) -> Iterator[T]:
-    """The results of enough batches for `num_draws`, in order."""
-    numbers, size = range(math.ceil(num_draws / batch_width())), num_cores()
-    for group in [numbers[:1], *(numbers[at : at + size] for at in numbers[1::size])]:
+def batches(task: Callable[[int], T], num_draws: int, num_done: int = 0) -> Iterator[T]:
+    """The results of enough batches for `num_draws`, in order, less those of the first `num_done`."""
+    first, end, size = num_done // batch_width(), math.ceil(num_draws / batch_width()), num_cores()
+    groups = [range(at, min(at + size, end)) for at in range(max(first, 1), end, size)]
+    for group in groups if first else [range(min(end, 1)), *groups]:
         with single_threaded_blas:
             results = concurrently([partial(task, number) for number in group])
         yield from results

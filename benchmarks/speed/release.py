@@ -55,16 +55,18 @@ def compare(case: str, old: str) -> None:
     print(f"  the means differ by up to {means.max():.2f} sd, and the sds by {sds.max():.0%}", flush=True)
 
 
+def forecast_costs(seed: int) -> list[common.Cost]:
+    panel, fitting, forecasting = common.senate(), b2l.fit, b2l.tie_probabilities
+    fit, cost = common.timed(lambda: fitting(SENATE_MODEL, panel, seed=seed, progress=False))
+    return [cost, common.timed(lambda: forecasting(fit, seed=seed))[1]]
+
+
 def forecasts() -> None:
     """The paper's model, and the same with each tie's last sign. Both are scored on the next Congress."""
     whole = b2l.read_panel(FOLDER / "ties.csv", nodes=FOLDER / "nodes.csv")
     for title, model in {"the paper's model": SENATE_MODEL, "with last signs": common.FORECASTING}.items():
-        fit, fitting = common.timed(lambda model=model: b2l.fit(model, whole[:3], progress=False))
-        chances, cost = common.timed(lambda fit=fit: b2l.tie_probabilities(fit))
-        print(
-            f"{title}: tie_probabilities takes {cost.cpu:.0f} s, {cost.cpu / fitting.cpu:.1f} times the fit"
-        )
-        print(b2l.score_forecast(fit, whole[3], chances).round(2).to_string(), flush=True)
+        scores = b2l.score_forecast(b2l.fit(model, whole[:3], progress=False), whole[3])
+        print(f"{title}:\n{scores.round(2).to_string()}", flush=True)
 
 
 if __name__ == "__main__":
@@ -74,4 +76,9 @@ if __name__ == "__main__":
         files.extractall(folder, filter="data")
         for name in CASES:
             compare(name, folder)
+    costs = np.array([common.cold_and_warm(forecast_costs, seed) for seed in range(NUM_SEEDS)])
+    ratios = costs[:, :, 1] / costs[:, :, 0]
+    for state, own in zip(("cold", "warm"), ratios.swapaxes(0, 1), strict=True):
+        cpu, wall = (common.spread(each, 2) for each in own.T)
+        print(f"tie_probabilities over the fit, {state}: CPU {cpu}, elapsed {wall}")
     common.fresh(forecasts)
