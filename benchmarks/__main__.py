@@ -11,7 +11,7 @@ from b2l_jax.runtime.threads import num_cores
 
 DATA = ["reading", "backbone"]
 USUAL = ["sweep", "compose", "scaling", "startup", "release", "posterior", "statnet", "study", *DATA]
-LONG = ["methods", "calibration", "device"]
+LONG = ["methods", "calibration", "device", "suite"]
 
 parser = argparse.ArgumentParser("python -m benchmarks")
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"by default {USUAL}; the long ones are {LONG}")

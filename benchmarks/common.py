@@ -1,15 +1,19 @@
 """What the benchmarks share: the real panels, clocks, and fresh processes."""
 
+import io
 import json
 import multiprocessing
 import os
 import resource
+import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +23,8 @@ import pandas as pd
 
 import b2l_jax as b2l
 
-SHARED = Path(os.environ.get("B2L_SHARED_DIR", Path(__file__).parents[2] / "shared"))
+ROOT, FIRST_RELEASE = Path(__file__).parents[1], "3973834"
+SHARED = Path(os.environ.get("B2L_SHARED_DIR", ROOT.parent / "shared"))
 # A fit matches the reference if no mean is off by this many sds, and no sd by this share.
 MEAN_LIMIT, SD_LIMIT = 0.2, 0.15
 
@@ -35,6 +40,15 @@ def need_shared() -> None:
     if not (SHARED / "data").is_dir():
         print("Skipped: the real panels are absent. Set B2L_SHARED_DIR to the folder that holds data/.")
         sys.exit()
+
+
+@contextmanager
+def first_release() -> Iterator[Path]:
+    """A folder with release 0.1.0, from the git history."""
+    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+        yield Path(folder)
 
 
 def reference() -> dict[str, Any]:

@@ -3,7 +3,6 @@
 import io
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
@@ -14,7 +13,6 @@ import b2l_jax as b2l
 from b2l_jax.demo import EXAMPLE_MODEL, SENATE_MODEL
 from benchmarks import common
 
-RELEASE, ROOT = "3973834", Path(__file__).parents[2]
 # Both releases run this, from their own folders. It counts their imports too.
 PROGRAM = """
 import os, sys, time, warnings
@@ -35,10 +33,10 @@ CASES = {
 NUM_SEEDS = 3
 
 
-def compare(case: str, old: str) -> None:
+def compare(case: str, old: Path) -> None:
     model, panel = CASES[case]
 
-    def run(folder: str | Path, cache: str, seed: int) -> pd.DataFrame:
+    def run(folder: Path, cache: str, seed: int) -> pd.DataFrame:
         code = PROGRAM.format(cache=cache, layers=model.arguments(), panel=panel, seed=seed)
         output = subprocess.check_output([sys.executable, "-c", code], cwd=folder, text=True)
         return pd.read_csv(io.StringIO(output))
@@ -46,7 +44,7 @@ def compare(case: str, old: str) -> None:
     rows = []
     for seed in range(NUM_SEEDS):
         with tempfile.TemporaryDirectory() as cache:
-            theirs, cold, warm = (run(folder, cache, seed) for folder in (old, ROOT, ROOT))
+            theirs, cold, warm = (run(folder, cache, seed) for folder in (old, common.ROOT, common.ROOT))
         gaps = abs(cold["mean"] - theirs["mean"]) / theirs["sd"], abs(cold["sd"] / theirs["sd"] - 1)
         rows.append([table["cpu"][0] for table in (theirs, cold, warm)] + [gap.max() for gap in gaps])
     theirs, cold, warm, means, sds = np.transpose(rows)
@@ -71,9 +69,7 @@ def forecasts() -> None:
 
 if __name__ == "__main__":
     common.need_shared()
-    archive = subprocess.check_output(["git", "archive", RELEASE, "b2l_jax"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
+    with common.first_release() as folder:
         for name in CASES:
             compare(name, folder)
     costs = np.array([common.cold_and_warm(forecast_costs, seed) for seed in range(NUM_SEEDS)])

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import b2l_jax as b2l
+from b2l_jax.analysis import stepping
 from b2l_jax.analysis.tally import Tally
 from tests import exact
 from tests.analysis.support import all_waves, assert_shares, fit_at, new_wave_counts, next_wave
@@ -176,3 +177,19 @@ def test_a_model_of_signs_alone_forecasts_them_given_the_ties():
     np.testing.assert_allclose(chances.values[np.triu_indices(3, 1)], wanted, atol=tiny.Z * chances.error)
     assert b2l.score_forecast(fit, ties)["dyads"].tolist() == [2, 2]
     assert all((abs(each.codes[-1]) == panel.codes[-1]).all() for each in b2l.forecast(fit, num_draws=4))
+
+
+def test_each_process_gets_the_chains_that_it_needs_on_any_number_of_cores(monkeypatch):
+    """Two rows of coefficients make a new tie all but certain or impossible, which takes the most chains."""
+    model, drawn, draw = b2l.Model(interaction="edges"), [], stepping.Stepper._drawn
+    coef = {"interaction_formation": [[-9.0], [9.0]], "interaction_persistence": [3.0]}
+    fit = fit_at(model, b2l.Panel.from_arrays(abs(PAST)), coef)
+    monkeypatch.setattr(
+        stepping.Stepper, "_drawn", lambda self, own, *rest: drawn.append(own.name) or draw(self, own, *rest)
+    )
+    found = b2l.tie_probabilities(fit)
+    assert drawn.count("interaction_persistence") == 4 and drawn.count("interaction_formation") > 70
+    wanted = [1 / (1 + np.exp(-3)), 0.5]
+    np.testing.assert_allclose(found.values[0, 1:, 1], wanted, atol=tiny.Z * found.error)
+    monkeypatch.setattr(stepping, "num_cores", lambda: 7)
+    assert found.equals(b2l.tie_probabilities(fit))

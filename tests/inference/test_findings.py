@@ -8,7 +8,7 @@ import b2l_jax as b2l
 from b2l_jax.demo import EXAMPLE_MODEL
 from b2l_jax.inference.block import blocks_of
 from b2l_jax.inference.checks import identification
-from b2l_jax.inference.checks.degeneracy import degeneracy
+from b2l_jax.inference.checks.degeneracy import degeneracy, is_premature
 from b2l_jax.inference.checks.mixing import stranded
 from b2l_jax.inference.checks.reach import gaps
 from b2l_jax.inference.surface import build, reading, replicas
@@ -220,8 +220,11 @@ def test_two_camps_that_outweigh_the_data_are_found():
     model = b2l.Model(sign="triangle_ppn + triangle_nnn", dynamics="static")
     (block,) = blocks_of(model, b2l.Panel.from_arrays(upper + upper.T), None)
     rng, heavy, light = np.random.default_rng(0), np.full((1, 2), -0.085), np.full((1, 2), -0.065)
-    assert "two camps" in only(degeneracy(block, heavy, rng), "degenerate").message
+    found = degeneracy(block, heavy, rng)
+    assert "two camps" in only(found, "degenerate").message
     assert not degeneracy(block, light, rng)
+    # No chain crosses here, so a longer look changes nothing.
+    assert not is_premature(found, block, heavy, np.random.default_rng(0))
     # A repair must not rest on which is likelier, so its trial refuses both.
     assert gaps(block, "sign", light, rng).max() > 1 > gaps(block, "sign", light / 4, rng).max()
 

@@ -6,6 +6,7 @@ import pytest
 import b2l_jax as b2l
 from b2l_jax.inference.block import blocks_of
 from b2l_jax.inference.checks.identification import screen
+from b2l_jax.inference.surface import build
 from benchmarks import common
 from tests.inference import tiny
 
@@ -25,6 +26,21 @@ def test_the_untuned_senate_fit(senate_fit, senate_reference):
         ("unidentified", "interaction_formation")
     ]
     assert {"gwdegree(0.2)", "gwesp(0.6)"} <= set(senate_fit.findings[0].terms)
+
+
+def test_a_rough_posterior_near_two_camps_is_refined_and_not_refused(senate, senate_reference, monkeypatch):
+    """About one seed in five puts it there. Refused, such a fit was 0.6 sd off."""
+    answers, is_premature = [], build.is_premature
+    monkeypatch.setattr(
+        build, "is_premature", lambda *args: answers.append(is_premature(*args)) or answers[-1]
+    )
+    model = b2l.Model(sign={"persistence": senate_reference["sign"]})
+    for seed in range(30):
+        fit = b2l.fit(model, senate[1], seed=seed, progress=False)
+        if answers:
+            break
+    assert answers == [True] and not fit.findings
+    assert_reference(fit, senate_reference)
 
 
 @pytest.mark.parametrize("aux_sweeps", [1, 5])
