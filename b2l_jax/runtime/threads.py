@@ -105,6 +105,7 @@ class _SingleThreadedBlas:
         with self._lock:
             if not self._users:
                 self._limit = _controller().limit(limits=1, user_api="blas")
+                _let_go()
             self._users += 1
 
     def __exit__(self, *error: object) -> None:
@@ -112,6 +113,13 @@ class _SingleThreadedBlas:
             self._users -= 1
             if not self._users:
                 self._limit.restore_original_limits()
+                _let_go()
+
+
+def _let_go() -> None:
+    """From threadpoolctl 3.8 on, a thread that set a limit bars all others until it leaves a `with` block."""
+    with _controller().limit():
+        pass
 
 
 @cache

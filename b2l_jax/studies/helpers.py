@@ -19,7 +19,14 @@ from typing import Any, TypeVar
 import jax
 
 from b2l_jax.runtime.compiler import TRACE_SETTINGS
-from b2l_jax.runtime.threads import SECONDS_BETWEEN_LOOKS, check_stop, num_cores, on_one_core, waited
+from b2l_jax.runtime.threads import (
+    SECONDS_BETWEEN_LOOKS,
+    check_stop,
+    num_cores,
+    on_one_core,
+    single_threaded_blas,
+    waited,
+)
 
 T = TypeVar("T")
 
@@ -66,7 +73,7 @@ def _prepare(parent: int, settings: dict[str, Any]) -> None:
 
 
 def _run(pickled: bytes) -> Any:
-    with on_one_core():
+    with single_threaded_blas, on_one_core():
         return pickle.loads(pickled)()
 
 

@@ -15,7 +15,7 @@ from b2l_jax.model.model import Model
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.arguments import whole
 from b2l_jax.runtime.seeds import Seed, as_integer
-from b2l_jax.runtime.threads import num_cores
+from b2l_jax.runtime.threads import num_cores, single_threaded_blas
 from b2l_jax.studies.helpers import helping
 from b2l_jax.studies.plan import Scenario, Starts, make_plan
 from b2l_jax.studies.records import Key, Record, described
@@ -94,7 +94,7 @@ def study(
         folder.warn_of_other_release()
     # One batch more than the cores need, to fill them while another waits for its slowest replicate.
     num_threads = 1 + math.ceil(num_cores() / batch_size)
-    with helping(num_processes, len(keys) - len(records)) as helpers:
+    with single_threaded_blas, helping(num_processes, len(keys) - len(records)) as helpers:
         run = partial(run_tasks, client=client, num_threads=num_threads, device=device, helpers=helpers)
         simulated: dict[str, dict[int, Replicate]] = {scenario.name: {} for scenario in unfinished}
         with _bar("Simulating", len(unfinished) * num_replicates, 0, progress) as panels:

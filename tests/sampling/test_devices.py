@@ -3,12 +3,15 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from operator import call
 
 import jax
 import numpy as np
 import pytest
 
 import b2l_jax as b2l
+from b2l_jax.runtime import threads
 from b2l_jax.sampling.dense import jobs
 from tests import exact
 from tests.sampling.compilations import compilations
@@ -101,3 +104,18 @@ def test_dyads_with_few_partners_get_a_narrow_loop_that_changes_nothing():
         jobs.runner.reset(token)
     for transition in (0, 1):
         np.testing.assert_array_equal(*(sampler.networks_of(run, transition) for run in (alone, stacked)))
+
+
+def test_any_thread_can_hold_blas_to_one_thread_and_any_other_can_free_it():
+    def counts():
+        return {each["num_threads"] for each in threads._controller().select(user_api="blas").info()}
+
+    if (before := counts()) <= {1}:
+        pytest.skip("BLAS has one thread here anyway")
+    held = threads.single_threaded_blas
+    with ThreadPoolExecutor(1) as pool:
+        for start, end in [(call, pool.submit), (pool.submit, call)]:
+            start(held.__enter__), pool.submit(int).result()
+            seen = counts()
+            end(held.__exit__), pool.submit(int).result()
+            assert (seen, counts()) == ({1}, before)
