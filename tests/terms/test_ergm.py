@@ -8,21 +8,11 @@ import pytest
 
 import b2l_jax as b2l
 from b2l_jax.model.components import cut
-from b2l_jax.network import Decays
-from b2l_jax.sampling.dense import sweep
 from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.sparse.sampler import SparseSampler
 
 STORED = json.loads((Path(__file__).parent / "ergm/values.json").read_text())
 MANY_NODES = 1000  # Laying out every dyad of such a network would take most of this file's time.
-
-
-class Counter(Sampler):
-    """It counts operation by operation, so that a formula costs no compilation of its own."""
-
-    def _totals(self, coef):
-        decays = Decays.of(self.design.decays[:, None])
-        return np.stack([sweep.totals(self.kernel, own, own.words, decays).T for own in self.networks])
 
 
 def panel_of(kind):
@@ -47,7 +37,7 @@ def test_statistics_equal_those_of_r(kind):
         # A fit stores its model as this text.
         stored = b2l.Model(**model.arguments())
         assert stored == model
-        found = np.concatenate([Counter(own).statistics().sum(0) for own in cut(stored, panel).values()])
+        found = np.concatenate([Sampler(own).statistics().sum(0) for own in cut(stored, panel).values()])
         if found.tolist() != pytest.approx(wanted, rel=1e-5, abs=1e-4):
             wrong[formula] = found.tolist(), wanted
     assert not wrong
@@ -60,7 +50,7 @@ def test_terms_of_other_packages_equal_their_counts_in_r(kind):
     for term, wanted in STORED["others"][kind].items():
         model = b2l.Model(**{"sign" if term[0] == "C" else "interaction": term}, dynamics="markov")
         (own,) = cut(model, panel).values()
-        assert Counter(own).statistics().item() == wanted, term
+        assert Sampler(own).statistics().item() == wanted, term
 
 
 def test_the_values_are_of_the_listed_formulas():
