@@ -66,7 +66,7 @@ def test_the_statistics_of_statnets_textbook_models(shared):
         files = [folder / f"{case['data']}_{part}.csv" for part in ("ties", "nodes")]
         panel = b2l.read_panel(*files, directed=case["directed"])
         model = b2l.Model.from_r(case["formula"], constraints=case.get("constraints"))
-        simulator = Counter if len(panel.nodes) < MANY_NODES else SparseSampler
+        simulator = Sampler if len(panel.nodes) < MANY_NODES else SparseSampler
         found = np.concatenate([simulator(own).statistics().sum(0) for own in cut(model, panel).values()])
         # R stores no statistics where dyads are missing, or where it failed.
         if "statistics" in case:
