@@ -21,7 +21,7 @@ from .inference.repair.mending import repair
 from .model.model import Model
 from .results.fit import Fit, load
 from .runtime.cache import enable_compilation_cache
-from .runtime.compiler import compiler_options
+from .runtime.kernels import compiler_options
 from .sampling.pure.component import Component, components
 from .sampling.summaries import simulate_statistics, statistics
 from .studies.result import Study

@@ -7,7 +7,7 @@ or the node's degrees. Changing a dyad touches only its own neighbourhood's rows
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add, and_, or_
 from typing import Any, NamedTuple
@@ -212,14 +212,24 @@ class Network:
     tour: Tour | None
     swaps: Swaps | None
     num_free: Int[Array, ""]
-    num_narrow: Int[Array, ""]  # the first free cells, whose legs fit in `narrow` columns of the table
-    narrow: int = static()
+    # The legs are read `span` partners at a time: for each free cell so many spans, or if None all.
+    num_spans: UInt[Array, " free"] | None
+    span: int = static()
+    narrow: int = static()  # if not 0, the dyads with no more partners than this have a loop of their own
     packing: Packing = static()
     directed: bool = static()
 
     @property
     def num_cells(self) -> int:
         return self.ends.shape[0]
+
+    @property
+    def most_spans(self) -> int:
+        return 1 if self.legs is None else self.legs.shape[2] // self.span
+
+    def in_step(self) -> "Network":
+        """For `vmap` over networks, where a loop whose length differs between them would copy its state."""
+        return replace(self, num_spans=None, narrow=0)
 
     def matrix(self, values: Shaped[Array, "row chain"]) -> Shaped[Array, "chain node node"]:
         """The cells' values by their ends, and 0 for a dyad that has no cell."""

@@ -165,9 +165,8 @@ class Stepper:
             return None
         dyads = ~np.eye(self.num_nodes, dtype=bool)
         tails, heads = np.nonzero(dyads if component.directed else np.triu(dyads))
-        return shape_of(
-            component, [Cells(tails, heads, len(tails), dyads, np.full(len(tails), self.num_nodes))]
-        )
+        cells = Cells(tails, heads, len(tails), dyads, np.full(len(tails), self.num_nodes))
+        return shape_of(component, [cells])._replace(is_ragged=True)
 
 
 def _shares(layer: str, tied: Chances, positive: Chances, last: Signs, before: Shares) -> Shares:

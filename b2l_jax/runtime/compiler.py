@@ -7,53 +7,23 @@ import platform
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, wraps
+from functools import cache, lru_cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from b2l_jax.runtime import cache as disk
 from b2l_jax.runtime import devices
+from b2l_jax.runtime.kernels import compiler_options
 
 PACKAGE = Path(__file__).parents[1]
-# The first splits each small operation over threads. The second hands sums to a library, whose calls keep
-# a loop from becoming one kernel: NUTS then takes twice as long.
-SPLITTING_PASSES = ("cpu-parallel-task-assigner", "dot-library-rewriter")
-SKIPPED_PASSES = [*SPLITTING_PASSES]
-if jax.__version_info__[:2] == (0, 10):
-    # There one pass drops barriers before they can stop a fusion, and another aborts on one that is kept.
-    SKIPPED_PASSES += ["cse_barrier_expander", "small-while-loop-hoisting"]
-CPU_OPTIONS = {
-    "xla_disable_hlo_passes": ",".join(SKIPPED_PASSES),
-    "xla_cpu_prefer_vector_width": 512,  # lets XLA use AVX-512 if it is present
-    # This compiles a third sooner than the default. A sweep is then 4% slower, or 17% under jax 0.10.
-    "xla_backend_optimization_level": 1,
-}
-# Fusion moves a read of an array past a write to it, which then costs a copy of the whole array. The others
-# would cut a kernel into pieces again.
-SCALAR_OPTIONS = {
-    "xla_disable_hlo_passes": ",".join(["fusion", "small-while-loop-hoisting", *SPLITTING_PASSES])
-}
 # A fit uses up to three functions for each formula. The bound frees the programs of models long gone.
 MAX_FUNCTIONS = 128
 # JAX's settings that change what a function is traced to.
 TRACE_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_threefry_partitionable")
-
-
-def compiler_options(device: devices.Device = None) -> dict[str, Any]:
-    """The options with which the library compiles its sweeps, for `jax.jit(f, compiler_options=...)`.
-
-    JAX allows them on an outermost `jit` only, so your own `jit` runs without them unless you pass them.
-
-    Args:
-        device: Where the function will run. By default JAX's default device.
-    """
-    with devices.using(device):
-        return dict(CPU_OPTIONS) if devices.current()[0].platform == "cpu" else {}
 
 
 @cache
@@ -158,20 +128,3 @@ def _compile(lowered: Any, options: dict[str, Any]) -> Any:
 @lru_cache(MAX_FUNCTIONS)
 def compiled(function: Callable[..., Any], *static: Any) -> Compiled:
     return Compiled(function, static)
-
-
-def one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Have `compiled` make a single CPU kernel of scalar code, whose first two arguments are static.
-
-    XLA would otherwise dispatch each operation of a loop apart, at a hundred times its cost.
-    """
-
-    @wraps(function)
-    def marked(*args: Any) -> Any:
-        (first, *others), structure = jax.tree.flatten(jax.jit(function, static_argnums=(0, 1))(*args))
-        return jax.tree.unflatten(
-            structure, [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *others]
-        )
-
-    marked.options = SCALAR_OPTIONS  # type: ignore[attr-defined]
-    return marked

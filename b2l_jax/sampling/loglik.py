@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import lax
 from jaxtyping import Array, Float, Int
 
+from b2l_jax.runtime.kernels import barrier
 from b2l_jax.runtime.numerics import logsumexp, softmax
 from b2l_jax.sampling.curve import Curve
 
@@ -59,9 +59,9 @@ def _step(part: Any, points: Any) -> Any:
 def _value_and_gradient(part: Differentiable, step: Float[Array, " term"]) -> tuple[Array, Array]:
     """Written out, because XLA takes gigabytes to compile the automatic gradient of a large surface."""
     exponents = jnp.matmul(step, part.differences, precision="highest").reshape(part.log_weights.shape)
-    exponents = lax.optimization_barrier(exponents + part.log_weights)
+    exponents = barrier(exponents + part.log_weights)
     top = exponents.max(1)
-    weights = lax.optimization_barrier(jnp.exp(exponents - top[:, None]))
+    weights = barrier(jnp.exp(exponents - top[:, None]))
     totals = weights.sum(1)
     shares = (weights * (part.counts / totals)[:, None]).ravel()
     log_totals = jnp.log(totals)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from b2l_jax.network import Neighbourhood
 from b2l_jax.runtime.arrays import library_of, where
+from b2l_jax.runtime.kernels import barrier
 from b2l_jax.terms.weights import SKIPPED, Count, Weight
 
 Values = Float[Array, "partner chain"]
@@ -21,7 +21,7 @@ Values = Float[Array, "partner chain"]
 
 def _settled(count: Count) -> Count:
     # In a loop of their own, narrow integers fill a vector. Beside floats they would fill part of one.
-    return lax.optimization_barrier(count) if count.dtype.itemsize < 4 and library_of(count) is jnp else count
+    return barrier(count) if count.dtype.itemsize < 4 and library_of(count) is jnp else count
 
 
 class LegStep(NamedTuple):

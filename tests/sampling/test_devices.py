@@ -82,14 +82,14 @@ def test_a_run_continues_from_where_the_last_ended():
     np.testing.assert_array_equal(sampler.networks_of(still, 0), sampler.networks_of(first, 0))
 
 
-def test_dyads_with_few_partners_get_a_narrow_loop_that_changes_nothing():
+def test_dyads_with_few_partners_skip_the_others_places_which_changes_nothing():
     y = exact.random_panel(2, 60, density=0.25)
     y[:, :2, 2:] = y[:, 2:, :2] = 1
     y[:, 0, 1] = y[:, 1, 0] = -1  # two hubs, whose tie has far more partners than any other
     formula = "edges + gwesf_pos(0.5) + gwese_neg(1)"
     sampler, part = paired(y, sign=formula, dynamics="static")["sign"]
-    narrow = {int(network.num_narrow) for network in sampler.networks}
-    assert len(narrow) == 2 and min(narrow) > 0
+    first, second = (np.asarray(network.num_spans)[: int(network.num_free)] for network in sampler.networks)
+    assert np.median(first) < first.max() / 4 and not np.array_equal(first, second)
     assert_records(sampler, part, num_sweeps=2)
 
     coef = np.tile([0.1, 0.2, -0.1], (32, 1))

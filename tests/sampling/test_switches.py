@@ -47,9 +47,7 @@ def test_a_tour_alone_keeps_the_enumerated_frequencies(y, layers, coef, route):
     sampler.start_touring()
     rng, network, rows = np.random.default_rng(0), sampler.networks[0], np.tile(coef, (32, 1))
     before = rng.choice(part.networks(0), count, p=part.probabilities(0, coef))
-    tour = jax.jit(
-        partial(sweep.advance, sampler.kernel, sweep.Visits(0, 0, 0, network.tour.lengths), network)
-    )
+    tour = jax.jit(partial(sweep.advance, sampler.kernel, sweep.Visits(0, network.tour.lengths), network))
 
     def toured(batch):
         run = sampler.measured(rows, [batch])
@@ -149,7 +147,7 @@ def test_a_regrowth_frees_a_node_that_no_switch_can():
     rng, coef = np.random.default_rng(0), np.tile([-3.0, -20.0], (32, 1))
     sampler.start_touring()
     network = sampler.networks[0]
-    tour = partial(sweep.advance, sampler.kernel, sweep.Visits(0, 0, 0, network.tour.lengths), network)
+    tour = partial(sweep.advance, sampler.kernel, sweep.Visits(0, network.tour.lengths), network)
 
     def is_enemy_of_all(route):
         run = sampler.run(coef, rng, thin=0)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from b2l_jax.network import Decays, Network
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.compiler import compiled
+from b2l_jax.runtime.kernels import VECTOR_OPTIONS, one_kernel
 from b2l_jax.runtime.sizes import round_up
 from b2l_jax.runtime.threads import check_stop, on_cores
 from b2l_jax.sampling.dense import sweep
@@ -56,7 +57,7 @@ def stacked(
         run = jax.shard_map(
             run, mesh=mesh, in_specs=(shared, job, job, job, shared), out_specs=job, check_vma=False
         )
-    done = run(schedule, networks, chains, probes, sweep.Visits.of(networks))
+    done = run(schedule, networks.in_step(), chains, probes, sweep.Visits.of(networks))
     return [jax.tree.map(lambda leaf, row=row: leaf[row], done) for row in range(len(jobs))]
 
 
@@ -74,8 +75,13 @@ def run_stacked(jobs: Sequence[Job], size: int = 1) -> list[Result]:
     return [results[place] for place in range(len(jobs))]
 
 
+@one_kernel(1, VECTOR_OPTIONS)
+def _as_one_kernel(kernel: Kernel, *job: Any) -> Result:
+    return sweep.run(kernel, *job)
+
+
 def run_one(job: Job) -> Result:
-    return compiled(sweep.run, job.kernel)(*job[1:])
+    return compiled(_as_one_kernel if job.kernel.is_own else sweep.run, job.kernel)(*job[1:])
 
 
 def run_all(jobs: Sequence[Job]) -> list[Result]:

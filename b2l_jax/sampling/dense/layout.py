@@ -10,6 +10,7 @@ from jaxtyping import Bool, Int, UInt
 from b2l_jax.model.components import Cut
 from b2l_jax.network import Mark, Network, Packing, Path, Swaps, is_of_nodes, leg_names, state_of
 from b2l_jax.runtime.sizes import on_grid, round_up
+from b2l_jax.sampling.dense import spans
 from b2l_jax.sampling.dense.swaps import rings_for
 from b2l_jax.terms.setting import Transition
 
@@ -19,11 +20,8 @@ Mask = Bool[np.ndarray, "node node"]
 MAX_LEG_TABLE = 2**25
 # The table is built for so many dyads at a time, which bounds the memory that building it takes.
 DYADS_AT_A_TIME = 4096
-# Sizes are rounded up to multiples of these, so that similar networks share a compilation.
-SIZE_STEP, PARTNER_STEP = 8, 4
-# A second loop takes a second to compile, so it must skip this share of the rows, and this many rows in
-# each transition.
-LEAST_SHARE_SKIPPED, LEAST_ROWS_SKIPPED = 0.2, 4000
+# Sizes are rounded up to multiples of this, so that similar networks share a compilation.
+SIZE_STEP = 8
 
 
 class Shape(NamedTuple):
@@ -33,11 +31,14 @@ class Shape(NamedTuple):
     cells: int
     free: int
     partners: int
-    narrow: int  # the partners of a dyad that has few, if such dyads get a loop of their own
+    is_ragged: bool  # whether the dyads differ so in their partners that it pays to take these in spans
 
     @classmethod
     def covering(cls, shapes: Sequence["Shape"]) -> "Shape":
-        return cls(*(max(sizes) for sizes in zip(*shapes, strict=True)))
+        common = cls._make(max(sizes) for sizes in zip(*shapes, strict=True))
+        return common._replace(
+            is_ragged=any(own.is_ragged or own.partners < common.partners for own in shapes)
+        )
 
 
 @dataclass(frozen=True)
@@ -97,23 +98,15 @@ def _counts_partners(component: Cut) -> bool:
     return any(isinstance(counter, Path) for statistic in statistics for counter in statistic.counters)
 
 
-def narrow_width(needs: Int[np.ndarray, " free"], partners: int, num_transitions: int) -> int:
-    """The width of a second loop, for dyads with few partners, that saves most. 0 if none is worth it."""
-    widths = np.arange(0, max(partners, 1), SIZE_STEP)
-    saved = np.array([(partners - width) * (needs <= width).sum() * (width > 0) for width in widths])
-    least = max(LEAST_SHARE_SKIPPED * partners * len(needs), LEAST_ROWS_SKIPPED * num_transitions)
-    return int(widths[saved.argmax()]) if saved.max() > least else 0
-
-
 def shape_of(component: Cut, all_cells: Sequence[Cells]) -> Shape:
     needs = np.concatenate([cells.partners for cells in all_cells])
-    partners = round_up(int(needs.max(initial=SIZE_STEP)), PARTNER_STEP) if _counts_partners(component) else 0
+    partners = round_up(int(needs.max(initial=SIZE_STEP)), spans.SPAN) if _counts_partners(component) else 0
     return Shape(
         nodes=round_up(max(len(cells.support) for cells in all_cells), SIZE_STEP),
         cells=on_grid(max(len(cells.tails) for cells in all_cells) + 1),
         free=on_grid(max(cells.num_free for cells in all_cells)),
         partners=partners,
-        narrow=narrow_width(needs, partners, len(all_cells)),
+        is_ragged=spans.is_ragged(needs, partners),
     )
 
 
@@ -198,8 +191,7 @@ def lay_out(component: Cut, transition: Transition, cells: Cells, shape: Shape) 
     ends[:used] = np.c_[np.arange(used), shape.cells + tails, shape.cells + heads, cell_of[heads, tails]]
 
     tabled = 0 < shape.partners * shape.free * len(leg_names(directed)) <= MAX_LEG_TABLE
-    narrow = shape.narrow * tabled
-    return Network(
+    network = Network(
         words=tuple(words_of(component, transition, transition.observed, cells, shape)),
         real=real,
         covariates=covariates,
@@ -210,8 +202,10 @@ def lay_out(component: Cut, transition: Transition, cells: Cells, shape: Shape) 
         tour=None,
         swaps=_swaps(component, cells, shape),
         num_free=np.int32(cells.num_free),
-        num_narrow=np.int32((cells.partners <= narrow).sum() if narrow else 0),
-        narrow=narrow,
+        num_spans=None,
+        span=shape.partners,
+        narrow=0,
         packing=packing,
         directed=directed,
     )
+    return spans.in_spans(network) if tabled and shape.is_ragged else network

@@ -14,7 +14,8 @@ from jaxtyping import Float
 from b2l_jax.network import NONE, Decays, Neighbourhood, Network, leg_names
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.sampling.dense import sweep
-from b2l_jax.sampling.dense.update import END_NAMES, Kernel
+from b2l_jax.sampling.dense.rows import END_NAMES
+from b2l_jax.sampling.dense.update import Kernel
 from b2l_jax.terms.statistics import Statistic
 
 # NumPy reads about so many legs in the time that a program takes to compile.

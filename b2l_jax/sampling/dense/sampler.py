@@ -41,10 +41,7 @@ class Sampler(Simulator):
         super().__init__(cut)
         self.cells = [Cells.of(cut, transition, watched) for transition in cut.transitions]
         self.shape = shape_of(cut, self.cells)
-        if shape:  # Any narrow width serves, so the given one is kept.
-            self.shape = Shape.covering([self.shape, shape])._replace(
-                narrow=shape.narrow or self.shape.narrow
-            )
+        self.shape = Shape.covering([self.shape, shape or self.shape])
         self.networks = [
             devices.put(lay_out(cut, transition, cells, self.shape))
             for transition, cells in zip(cut.transitions, self.cells, strict=True)

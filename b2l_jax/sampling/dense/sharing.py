@@ -3,35 +3,33 @@
 from collections import defaultdict
 from collections.abc import Mapping
 
-import numpy as np
-
 from b2l_jax.model.components import Cut
 from b2l_jax.network import leg_names
-from b2l_jax.sampling.dense.layout import Cells, Shape, narrow_width, shape_of
+from b2l_jax.runtime import devices
+from b2l_jax.sampling.dense.layout import Cells, Shape, shape_of
 from b2l_jax.sampling.dense.sampler import COUNTING_WORK
 
 # The work that padding may add to the components' sweeps. Over a slow fit's sweeps, that costs about as
 # much as the compilation that it saves.
 MOST_PADDING = 10**5
+# What one random number costs. A sweep makes them for padded cells too.
+DRAWING_WORK = 2
 
 
-def _padded_work(cut: Cut, all_cells: list[Cells], shape: Shape) -> int:
-    """The part of a sweep's work that depends on the shape."""
-    needs = np.concatenate([cells.partners for cells in all_cells])
-    widths = np.where(needs <= shape.narrow, shape.narrow or shape.partners, shape.partners)
-    counting = len(all_cells) * shape.cells * len(cut.design.statistics) * COUNTING_WORK
-    return int(widths.sum()) * len(leg_names(cut.directed)) + counting
+def _padded_work(cut: Cut, shape: Shape, num_free: int) -> int:
+    """The part of a sweep's work that depends on the shape. A CPU skips padded partners."""
+    rows = shape.cells * len(cut.design.statistics) * COUNTING_WORK + shape.free * DRAWING_WORK
+    legs = devices.is_accelerator() * num_free * shape.partners * len(leg_names(cut.directed))
+    return len(cut.transitions) * rows + legs
 
 
 def _common_shape(cuts: list[Cut]) -> Shape | None:
     cells = [[Cells.of(cut, transition) for transition in cut.transitions] for cut in cuts]
-    shapes = list(map(shape_of, cuts, cells))
-    common, every = Shape.covering(shapes), [each for own in cells for each in own]
-    needs = np.concatenate([each.partners for each in every])
-    common = common._replace(narrow=narrow_width(needs, common.partners, len(every)))
+    shapes, counts = list(map(shape_of, cuts, cells)), [sum(each.num_free for each in own) for own in cells]
+    common = Shape.covering(shapes)
     added = [
-        _padded_work(cut, own, common) - _padded_work(cut, own, shape)
-        for cut, own, shape in zip(cuts, cells, shapes, strict=True)
+        _padded_work(cut, common, count) - _padded_work(cut, shape, count)
+        for cut, shape, count in zip(cuts, shapes, counts, strict=True)
     ]
     return common if sum(added) <= MOST_PADDING else None
 

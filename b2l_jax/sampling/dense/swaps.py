@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Int, UInt
 
 from b2l_jax.network import Network, Swaps, Words
-from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, put, take
+from b2l_jax.sampling.dense.rows import take
+from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, put
 
 # A swap takes four updates or more, so with one for every other dyad a sweep costs at least three.
 DYADS_PER_SWAP = 2

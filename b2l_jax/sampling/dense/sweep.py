@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +12,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from b2l_jax.network import NONE, POS, Decays, Network, Words
+from b2l_jax.network import NONE, POS, Decays, Neighbourhood, Network, Words
+from b2l_jax.runtime.kernels import barrier
+from b2l_jax.sampling.dense.rows import Around, over_rows, take
+from b2l_jax.sampling.dense.spans import stretches
 from b2l_jax.sampling.dense.swaps import num_swaps, swapped
 from b2l_jax.sampling.dense.tours import num_draws, toured, turn_of
 from b2l_jax.sampling.dense.uniforms import uniforms
-from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, look, take, total, update, weighed
-from b2l_jax.terms.statistics import Statistic
+from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, update, weighed
+from b2l_jax.terms.statistics import Changes
 
 # The records of one call. It is a shape, so that runs of every length share a program.
 MAX_RECORDS = 128
@@ -30,18 +34,16 @@ broadcasting = jax.numpy_rank_promotion("allow")
 
 
 class Visits(NamedTuple):
-    """The cells that a sweep visits: two ranges, for dyads with few partners and with many; and a tour."""
+    """How far a sweep goes: through the free cells, and along each route of a tour."""
 
-    narrow_end: Int[Array, ""]
-    wide_start: Int[Array, ""]
-    wide_end: Int[Array, ""]
+    end: Int[Array, ""]
     tour_ends: Int[Array, " route"]
 
     @classmethod
     def of(cls, networks: Network) -> "Visits":
         """For one network, or for a stack that is swept together: each skips the cells not its own."""
         tour_ends = jnp.atleast_2d(networks.tour.lengths).max(0) if networks.tour else jnp.int32(0)
-        return cls(networks.num_narrow.max(), networks.num_narrow.min(), networks.num_free.max(), tour_ends)
+        return cls(networks.num_free.max(), tour_ends)
 
 
 class Schedule(NamedTuple):
@@ -69,13 +71,11 @@ def _sweep(
 ) -> Chains:
     """Update every free dyad once, in order. A taper needs the `differences` that `measuring` gives now."""
 
-    def visit(narrow: bool, cell: Array, carry: tuple[Words, Excess]) -> tuple[Words, Excess]:
+    def visit(own: Network, cell: Array, carry: tuple[Words, Excess]) -> tuple[Words, Excess]:
         words, excess = carry
-        return update(
-            kernel, network, chains._replace(words=words), excess, cell, take(uniform, cell), narrow, boldness
-        )
+        return update(kernel, own, chains._replace(words=words), excess, cell, take(uniform, cell), boldness)
 
-    narrow_end, wide_start, wide_end, tour_ends = map(jnp.uint32, visits)
+    end, tour_ends = map(jnp.uint32, visits)
     # Each sweep takes the excess afresh, so that rounding does not build up in it.
     excess = None if chains.penalty is None or differences is None else chains.penalty.excess(differences)
     carry = chains.words, excess
@@ -83,23 +83,23 @@ def _sweep(
         spare = uniforms(chains.seed, ~number, num_draws(network))
         route, is_whole = turn_of(number, period)
         carry = toured(kernel, network, network.tour, chains, excess, route, spare, tour_ends)
-        narrow_end, wide_end = narrow_end * is_whole, wide_end * is_whole
+        end *= is_whole
     if network.swaps:
         # A tour's random numbers come from `~number`, and so these from the other half of its range.
         spare = uniforms(chains.seed, ~number ^ 2**30, num_swaps(network))
         now = chains._replace(words=carry[0])
-        carry = swapped(kernel, network, network.swaps, now, carry[1], number, spare, wide_end)
-    if network.narrow:
-        carry = lax.fori_loop(jnp.uint32(0), narrow_end, partial(visit, True), carry)
-    return chains._replace(words=lax.fori_loop(wide_start, wide_end, partial(visit, False), carry)[0])
+        carry = swapped(kernel, network, network.swaps, now, carry[1], number, spare, end)
+    for own, start, stop in stretches(network, end):
+        carry = lax.fori_loop(start, stop, partial(visit, own), carry)
+    return chains._replace(words=carry[0])
 
 
 def _summed(shares: list[Float[Array, "row chain"]]) -> Float[Array, "statistic chain"]:
     """Each one's sum over its rows, in two stages. They share the second, which compiles sooner."""
 
     def parts(values: Float[Array, "row chain"]) -> Float[Array, "part chain"]:
-        stages = lax.optimization_barrier(values).reshape(math.gcd(len(values), SUM_STAGES), -1)
-        return total([stages], stages.shape[1]).reshape(-1, values.shape[1])
+        stages = barrier(values).reshape(math.gcd(len(values), SUM_STAGES), -1)
+        return over_rows(stages).reshape(-1, values.shape[1])
 
     every = list(map(parts, shares))
     most = max(map(len, every))
@@ -232,16 +232,13 @@ def changes(kernel: Kernel, network: Network, decays: Decays) -> Float[Array, "f
     """What putting each free dyad in each state would add to the observed statistics, in lane 0."""
     words = tuple(word[:, :1] for word in network.words)
 
+    def sums(near: Neighbourhood) -> list[Changes]:
+        pairs = product(kernel.states, kernel.statistics)
+        return [[] if state == NONE else statistic.change(near, state) for state, statistic in pairs]
+
     def of_cell(cell: Array) -> Array:
-        near, _ = look(network, words, cell, decays)
-
-        def change(statistic: Statistic, state: int) -> Array:
-            parts = [] if state == NONE else statistic.change(near, state)
-            return sum((part[..., 0].sum() for part in parts), jnp.float32(0))
-
-        return jnp.array(
-            [[change(statistic, state) for statistic in kernel.statistics] for state in kernel.states]
-        )
+        totals = Around.of(network, words, cell, decays).totals(sums)
+        return jnp.stack([own[0] for own in totals]).reshape(len(kernel.states), -1)
 
     return from_present(kernel, network, lax.map(of_cell, jnp.arange(len(network.free), dtype=jnp.uint32)))
 
@@ -260,8 +257,8 @@ def gains(kernel: Kernel, network: Network, chains: Chains) -> Float[Array, "fre
     excess = penalty and penalty.excess(measuring(kernel, network, chains.decays)(chains.words))
 
     def of_cell(cell: Array) -> Array:
-        near, _ = look(network, chains.words, cell, chains.decays)
-        log_odds, _ = weighed(kernel.with_every_state, near, chains, excess)
+        around = Around.of(network, chains.words, cell, chains.decays)
+        log_odds, _ = weighed(kernel.with_every_state, around, chains, excess)
         return jnp.stack([jnp.zeros_like(log_odds[0]), *log_odds])
 
     return lax.map(of_cell, jnp.arange(len(network.free), dtype=jnp.uint32))

@@ -20,10 +20,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
-from b2l_jax.network import ANY, NONE, POS, Neighbourhood, Network, Tour, Words
+from b2l_jax.network import ANY, NONE, POS, Network, Tour, Words
+from b2l_jax.runtime.kernels import barrier
 from b2l_jax.runtime.sizes import padded
 from b2l_jax.sampling.dense.layout import Cells, Shape
-from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, draw, look, of_state, take, weighed, write
+from b2l_jax.sampling.dense.rows import Around, take
+from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, draw, of_state, weighed
 
 # What a step does to its cell. A move ends with a visit that restores its cells in the chains that refuse
 # it, and the first step of that visit decides which those are.
@@ -122,7 +124,7 @@ class Progress(NamedTuple):
 class Visit(NamedTuple):
     """One step's cell."""
 
-    near: Neighbourhood
+    around: Around
     action: UInt[Array, ""]
     is_free: Bool[Array, " chain"]
     before: UInt[Array, " chain"]  # its state before the move
@@ -130,7 +132,7 @@ class Visit(NamedTuple):
 
     @property
     def state(self) -> UInt[Array, " chain"]:
-        return self.near.state("ij")
+        return self.around.state
 
     def if_free(self, new: Array) -> UInt[Array, " chain"]:
         return jnp.where(self.is_free, new.astype(self.state.dtype), self.state)
@@ -140,7 +142,7 @@ Stepped = tuple[UInt[Array, " chain"], Progress]
 
 
 def _mirrored(kernel: Kernel, chains: Chains, visit: Visit, so_far: Progress) -> Stepped:
-    log_odds, excess_at = weighed(kernel, visit.near, chains, so_far.excess)
+    log_odds, excess_at = weighed(kernel, visit.around, chains, so_far.excess)
     old = visit.state
     new = visit.if_free(jnp.where(old == NONE, old, old ^ ANY))
     gain = of_state(kernel, log_odds, new) - of_state(kernel, log_odds, old)
@@ -150,7 +152,7 @@ def _mirrored(kernel: Kernel, chains: Chains, visit: Visit, so_far: Progress) ->
 def _regrown(kernel: Kernel, chains: Chains, visit: Visit, so_far: Progress) -> Stepped:
     """The move's ratio is that of two products of normalising sums: the new cells' over the old ones'."""
     # A cleared dyad is empty, even where the model's own dyads never are.
-    log_odds, excess_at = weighed(kernel.with_every_state, visit.near, chains, so_far.excess)
+    log_odds, excess_at = weighed(kernel.with_every_state, visit.around, chains, so_far.excess)
     log_total = jnp.logaddexp(*log_odds)
     if NONE in kernel.states:
         log_total = jnp.logaddexp(log_total, 0.0)
@@ -188,15 +190,15 @@ def toured(
     def step(at: Array, carry: tuple[Words, Array, Progress]) -> tuple[Words, Array, Progress]:
         words, saved, so_far = carry
         cell, action, place = (take(column, start + at) for column in tour[:3])
-        near, index = look(network, words, cell, chains.decays)
-        before = jnp.where(action <= CLEAR, near.state("ij"), take(saved, cell))
-        visit = Visit(near, action, take(network.free, cell) & (at < length), before, take(uniform, place))
+        around = Around.of(network, words, cell, chains.decays)
+        before = jnp.where(action <= CLEAR, around.state, take(saved, cell))
+        visit = Visit(around, action, take(network.free, cell) & (at < length), before, take(uniform, place))
         ways = [partial(way, kernel, chains, visit) for way in (_mirrored, _regrown)] + [
             partial(_restored, tour.bonus, visit)
         ]
         new, so_far = lax.switch(jnp.int32(action >= CLEAR) + jnp.int32(action >= DECIDE), ways, so_far)
         saved = lax.dynamic_update_index_in_dim(saved, before, cell, 0, allow_negative_indices=False)
-        return write(near, index, lax.optimization_barrier(new)), saved, so_far
+        return around.written(barrier(new)), saved, so_far
 
     begun = Progress(excess, excess, jnp.zeros_like(uniform[0]), jnp.zeros_like(uniform[0], bool))
     carry = chains.words, jnp.zeros_like(chains.words[0][: len(network.free)]), begun

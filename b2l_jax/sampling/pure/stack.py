@@ -13,9 +13,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt
 
 from b2l_jax.network import MAX_DECAY, SIGN_OF_STATE, Decays, Mark, Network, Words, state_of
 from b2l_jax.runtime import devices
+from b2l_jax.runtime.kernels import IS_OLD_XLA
 from b2l_jax.runtime.pytrees import pytree, static
 from b2l_jax.sampling.dense import sweep
 from b2l_jax.sampling.dense.sampler import Sampler
+from b2l_jax.sampling.dense.spans import in_two_widths
 from b2l_jax.sampling.dense.update import Chains, Kernel, Penalty
 from b2l_jax.sampling.pure.batching import chains_last
 
@@ -47,6 +49,8 @@ class Stack:
     def of(cls, sampler: Sampler, networks: Sequence[Network] | None = None) -> "Stack":
         is_own = networks is None
         networks, places = jax.device_get(networks or sampler.networks), defaultdict(list)
+        if IS_OLD_XLA and not devices.is_accelerator():
+            networks = in_two_widths(networks)
         for place, network in enumerate(networks):
             places[np.shape(network.cell_of)].append(place)
         groups = [
@@ -77,7 +81,7 @@ class Stack:
 
         def of_group(group: Network, args: Any) -> Any:
             if self.side_by_side:
-                return jax.vmap(partial(function, sweep.Visits.of(group)))(group, *args)
+                return jax.vmap(partial(function, sweep.Visits.of(group)))(group.in_step(), *args)
             return lax.map(lambda own: function(sweep.Visits.of(own[0]), *own), (group, *args))
 
         if len(self.groups) == 1:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt
 
-from b2l_jax.runtime.compiler import one_kernel
+from b2l_jax.runtime.kernels import SCALAR_OPTIONS, one_kernel
 from b2l_jax.sampling.dense.sweep import MAX_RECORDS
 from b2l_jax.sampling.sparse.favoured import Favoured
 from b2l_jax.sampling.sparse.graph import (
@@ -204,7 +204,7 @@ def _counted(structure: Structure, tables: Tables, site: Site, walker: Walker) -
     return repeat(site.num_nodes, add_node, totals) if structure.stars else totals
 
 
-@one_kernel
+@one_kernel(2, SCALAR_OPTIONS)
 def run(
     structure: Structure,
     size: int,
@@ -231,7 +231,7 @@ def run(
     return walker.ties, records
 
 
-@one_kernel
+@one_kernel(2, SCALAR_OPTIONS)
 def observe(
     structure: Structure, size: int, tables: Tables, site: Site, ties: Ties, asked: Int[Array, " dyad"]
 ) -> tuple[Float[Array, " statistic"], Float[Array, "dyad statistic"]]:

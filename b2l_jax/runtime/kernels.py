@@ -1,0 +1,96 @@
+"""Steering XLA on a CPU: its options, where it must not fuse, and what it makes a single kernel.
+
+XLA otherwise dispatches each operation of a loop apart, which costs more than a small operation itself.
+"""
+
+import contextvars
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from b2l_jax.runtime import devices
+
+T = TypeVar("T")
+Function = Callable[..., Any]
+
+# The first splits each small operation over threads. The second hands sums to a library, whose calls keep
+# a loop from becoming one kernel: NUTS then takes twice as long.
+SPLITTING_PASSES = ("cpu-parallel-task-assigner", "dot-library-rewriter")
+# This makes kernels of loops. XLA aborts if that puts one kernel inside another.
+HOISTING = "small-while-loop-hoisting"
+# In jax 0.12 it does so for a whole sweep. In 0.10 it takes only the smallest loops, and aborts on a
+# barrier; and another pass drops barriers before they can stop a fusion.
+IS_OLD_XLA = jax.__version_info__[:2] == (0, 10)
+SKIPPED_PASSES = [*SPLITTING_PASSES, *(["cse_barrier_expander", HOISTING] if IS_OLD_XLA else [])]
+CPU_OPTIONS = {
+    "xla_disable_hlo_passes": ",".join(SKIPPED_PASSES),
+    "xla_cpu_prefer_vector_width": 512,  # lets XLA use AVX-512 if it is present
+    # This compiles a third sooner than the default, and a sweep is about as fast.
+    "xla_backend_optimization_level": 1,
+}
+VECTOR_OPTIONS = CPU_OPTIONS | {"xla_disable_hlo_passes": ",".join([HOISTING, *SPLITTING_PASSES])}
+# Fusion moves a read of an array past a write to it, which then costs a copy of the whole array.
+SCALAR_OPTIONS = {"xla_disable_hlo_passes": ",".join(["fusion", HOISTING, *SPLITTING_PASSES])}
+
+_is_in_kernel = contextvars.ContextVar("is_in_kernel", default=False)
+
+
+def compiler_options(device: devices.Device = None) -> dict[str, Any]:
+    """The options with which the library compiles its sweeps, for `jax.jit(f, compiler_options=...)`.
+
+    JAX allows them on an outermost `jit` only, so your own `jit` runs without them unless you pass them.
+
+    Args:
+        device: Where the function will run. By default JAX's default device.
+    """
+    with devices.using(device):
+        return dict(CPU_OPTIONS) if devices.current()[0].platform == "cpu" else {}
+
+
+def is_in_old_kernel() -> bool:
+    """Whether a kernel is being traced under jax 0.10, where it can hold no scatter and no barrier."""
+    return IS_OLD_XLA and _is_in_kernel.get()
+
+
+def _kept_apart(results: T, **marks: str) -> T:
+    """Of a `jit` inside another, which XLA is then not to inline."""
+    (first, *others), structure = jax.tree.flatten(results)
+    return jax.tree.unflatten(structure, [set_xla_metadata(first, inlineable="false", **marks), *others])
+
+
+@jax.jit
+def _handed_on(values: T) -> T:
+    return values
+
+
+def barrier(values: T) -> T:
+    """The same values. All are worked out before any is used, and nothing is fused across them."""
+    if is_in_old_kernel() and jax.tree.leaves(values):
+        return _kept_apart(_handed_on(values))
+    return lax.optimization_barrier(values)
+
+
+def one_kernel(num_static: int, options: dict[str, Any]) -> Callable[[Function], Function]:
+    """Have `compiled` make a single CPU kernel of a function, whose first arguments are static.
+
+    It is for a whole program. XLA can abort on such a kernel inside another program's loop.
+    """
+
+    def mark(function: Function) -> Function:
+        @wraps(function)
+        def marked(*args: Any) -> Any:
+            token = _is_in_kernel.set(True)
+            try:
+                results = jax.jit(partial(function, *args[:num_static]))(*args[num_static:])
+            finally:
+                _is_in_kernel.reset(token)
+            return _kept_apart(results, xla_cpu_small_call="true")
+
+        marked.options = options  # type: ignore[attr-defined]
+        return marked
+
+    return mark
