@@ -185,7 +185,7 @@ def _own_statistics(
     component: Cut, coef: Float[np.ndarray, "draw term"], seed: Seed
 ) -> tuple[Values, list[Finding]]:
     sampler, rng = simulator_for(component), generator(seed, "gof", component.name)
-    sweeps, found = measure_sweeps(sampler, coef, rng)
+    sweeps, found, _ = measure_sweeps(sampler, coef, rng)
     run = sampler.run(coef, rng, thin=sweeps)
     if component.design.is_curved:  # Measure at the starting decays, as observed_data does.
         run = sampler.run(np.tile(component.design.start, (len(coef), 1)), rng, thin=0, previous=run)

@@ -79,10 +79,12 @@ def _tallied(future: Future) -> Tally:
         for batch in batches(partial(future.last_shares, wanted=wanted), planned, done):
             tally.add(batch, wanted)
         done, errors = int(tally.num_lanes.max()), tally.chances()[1]
-        wanted = np.any([part & (errors[part] >= MAX_ERROR).any() for part in future.parts], axis=0)
-        # The largest of many noisy errors is too high, so a round goes half of the way that it asks for.
-        planned = min(done + math.ceil(done * ((errors.max() / MAX_ERROR) ** 2 - 1) / 2), MAX_CHAINS)
-        planned = max(planned, done + 1)
+        unfinished = [part for part in future.parts if (errors[part] >= MAX_ERROR).any()]
+        wanted = np.any(unfinished, axis=0)
+        # A round serves the part that is nearest to its end. The largest of many noisy errors is too high,
+        # so it goes half of the way that this asks for.
+        nearest = min((errors[part].max() for part in unfinished), default=MAX_ERROR)
+        planned = min(done + max(math.ceil(done * ((nearest / MAX_ERROR) ** 2 - 1) / 2), 1), MAX_CHAINS)
     return tally
 
 

@@ -36,6 +36,9 @@ Chances = Float[np.ndarray, "lane node node"]
 
 # Up to this size, padding to the complete network costs less than compiling for another shape.
 MAX_COMPLETE = 128
+# A chain is averaged over this last part of the sweeps that a single network gets, all of them brisk. Those
+# mix sooner, and what a longer average would leave of the error lies between the chains.
+AVERAGED_PART = 3
 
 
 def centres_of(model: Model, panel: Panel) -> Centres:
@@ -133,9 +136,9 @@ class Stepper:
             component, self.shapes.get(name) or (None if averages else self._complete_shape(component))
         )
         sampler.keeps_tally = averages
-        sweeps = self.sweeps.get((name, wave))
+        sweeps, run = self.sweeps.get((name, wave)), None
         if sweeps is None:
-            sweeps, found = measure_sweeps(sampler, coef, rng)
+            sweeps, found, run = measure_sweeps(sampler, coef, rng)
             if found:
                 self.findings[name] = found[0]
         elif self.is_touring[name, wave]:
@@ -143,7 +146,12 @@ class Stepper:
         if batch == 0:
             self.sweeps[name, wave], self.shapes[name] = sweeps, sampler.shape
             self.is_touring[name, wave] = sampler.is_touring
-        return sampler, sampler.run(coef, rng, thin=sweeps)
+        if not averages:
+            return sampler, sampler.run(coef, rng, thin=sweeps)
+        if run and len(run.coef) == len(coef):  # These very chains were measured, which burnt them in.
+            return sampler, run
+        # One brisk sweep would not renew even independent dyads.
+        return sampler, sampler.run(coef, rng, thin=sweeps - sweeps // AVERAGED_PART, brisk=sweeps > 1)
 
     def _drawn(
         self, component: Cut, batch: int, averages: bool
@@ -153,8 +161,7 @@ class Stepper:
         if not averages:
             return sampler.networks_of(run, 0), None
         name, wave = component.name, component.transitions[0].wave
-        # Past half of the burn-in's length, what is left of the error lies between the chains.
-        length = max(self.sweeps[name, wave] // 2, NETWORKS_PER_CHAIN)
+        length = max(self.sweeps[name, wave] // AVERAGED_PART, NETWORKS_PER_CHAIN)
         rng = generator(self.seed, name, f"{wave} {batch} averaged")
         run = sampler.run(run.coef, rng, thin=length, previous=run, brisk=True)
         tied, positive = sampler.tally_of(run, 0).astype(np.float32) / length

@@ -1,6 +1,7 @@
 """How many sweeps a simulation needs to forget where it began."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -60,16 +61,22 @@ def stranded(records: Records) -> float:
     return 0.0 if has_returned.any() else float(is_apart[-1].any(0).mean())
 
 
+class Mixing(NamedTuple):
+    num_sweeps: int  # that a simulation needs
+    findings: list[Finding]
+    run: Run | None = None  # chains that have had at least so many, at `NUM_PROBES` of the coefficients
+
+
 def measure_sweeps(
     sampler: Simulator, coef: Float[np.ndarray, "chain term"], rng: np.random.Generator
-) -> tuple[int, list[Finding]]:
+) -> Mixing:
     """Run each chain beside a twin that starts at a random network, until the two groups agree.
 
     Twins share their random numbers, so that what differs between them is due to the start.
     """
     design = sampler.design
     if sampler.is_exact_in_one_sweep or not sampler.num_free:
-        return 1, []
+        return Mixing(1, [])
     coef = coef[np.linspace(0, len(coef) - 1, NUM_PROBES).astype(int)]
     choose_moves(sampler, coef, rng, SETTLING_SWEEPS)
     runs = [None, sampler.run(np.tile(design.start, (NUM_PROBES, 1)), rng, dependence=0.0)]
@@ -81,7 +88,7 @@ def measure_sweeps(
         ]
         apart = _apart(*(_summaries(sampler, run) for run in ended))
         if not apart.any():
-            return _past_slow_modes(sampler, ended[0], MARGIN * length, rng), []
+            return _past_slow_modes(sampler, ended[0], MARGIN * length, rng)
         if length >= LONGEST:
             break
         runs, done, length = list(ended), length, 2 * length
@@ -90,17 +97,17 @@ def measure_sweeps(
     advice = (
         "The model is near degenerate at these coefficients. Use smaller decays or fewer dependent terms."
     )
-    return length, [finding("not_converged", sampler.cut.name, terms, seen, advice)]
+    return Mixing(length, [finding("not_converged", sampler.cut.name, terms, seen, advice)])
 
 
-def _past_slow_modes(sampler: Simulator, run: Run, length: int, rng: np.random.Generator) -> int:
+def _past_slow_modes(sampler: Simulator, run: Run, length: int, rng: np.random.Generator) -> Mixing:
     """Twins can meet while both still drift. So lengthen the run until a chain also forgets its own past."""
     while length < 2 * LONGEST:
         run = sampler.run(run.coef, rng, NUM_RECORDS, math.ceil(length / NUM_RECORDS), previous=run)
         if memory(run.differences) < SHORT_MEMORY:
-            break
+            return Mixing(length, [], run)
         length = max(2 * length, 2 * NUM_RECORDS)
-    return length
+    return Mixing(length, [])
 
 
 def _summaries(sampler: Simulator, run: Run) -> Float[np.ndarray, "transition chain summary"]:

@@ -190,7 +190,7 @@ class Completer:
         sweeps, is_touring, shape = self.plans.get(key, (0, False, None))
         sampler = sweeper_for(component, shape)
         if not sweeps:
-            sweeps, found = measure_sweeps(sampler, coef, rng)
+            sweeps, found, _ = measure_sweeps(sampler, coef, rng)
             self.findings |= {each.component: each for each in found}
         elif is_touring:
             sampler.start_touring()

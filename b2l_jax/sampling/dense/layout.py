@@ -22,6 +22,8 @@ MAX_LEG_TABLE = 2**25
 DYADS_AT_A_TIME = 4096
 # Sizes are rounded up to multiples of this, so that similar networks share a compilation.
 SIZE_STEP = 8
+# Up to so many cells, padding costs a fit less than a compilation does. Sizes are then powers of two.
+FEW_CELLS, LEAST_CELLS = 128, 16
 
 
 class Shape(NamedTuple):
@@ -101,10 +103,14 @@ def _counts_partners(component: Cut) -> bool:
 def shape_of(component: Cut, all_cells: Sequence[Cells]) -> Shape:
     needs = np.concatenate([cells.partners for cells in all_cells])
     partners = round_up(int(needs.max(initial=SIZE_STEP)), spans.SPAN) if _counts_partners(component) else 0
+    num_cells = on_grid(max(len(cells.tails) for cells in all_cells) + 1)
+    num_free = on_grid(max(cells.num_free for cells in all_cells))
+    if num_cells <= FEW_CELLS:
+        num_cells = num_free = max(LEAST_CELLS, 1 << (num_cells - 1).bit_length())
     return Shape(
         nodes=round_up(max(len(cells.support) for cells in all_cells), SIZE_STEP),
-        cells=on_grid(max(len(cells.tails) for cells in all_cells) + 1),
-        free=on_grid(max(cells.num_free for cells in all_cells)),
+        cells=num_cells,
+        free=num_free,
         partners=partners,
         is_ragged=spans.is_ragged(needs, partners),
     )
