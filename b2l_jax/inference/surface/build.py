@@ -121,11 +121,17 @@ def _burnt_in(
 
 
 def _moved(replicas: Replicas, weighted: Weighted, burn_in: int, rng: np.random.Generator) -> Replicas:
-    """New replicas at `weighted`, which go on from the old ones' networks and record twice as long."""
+    """New replicas at `weighted`, which go on from the old ones' networks."""
     moved = Replicas(replicas.block, weighted, rng, replicas.runs)
     moved.advance(1, burn_in // 2)
-    moved.record(2 * replicas.length)
     return moved
+
+
+def _placed_anew(replicas: Replicas, burn_in: int, rng: np.random.Generator) -> Replicas:
+    """After a long burn-in, replicas that its last run shows to be misplaced move before they record."""
+    if burn_in <= SHORT_RUN or (seen := read(replicas, rng)).settled:
+        return replicas
+    return _moved(replicas, seen.weighted, burn_in, rng)
 
 
 def _is_futile(block: Block, length: int, errors: list[float]) -> bool:
@@ -182,7 +188,9 @@ def _recorded(
         if stays:
             replicas.double()
         else:
-            replicas, moves_left = _moved(replicas, current.weighted, burn_in, rng), moves_left - 1
+            length, moves_left = 2 * replicas.length, moves_left - 1
+            replicas = _moved(replicas, current.weighted, burn_in, rng)
+            replicas.record(length)
 
 
 def _corrected(replicas: Replicas, rough: SimulatedPosterior, rng: np.random.Generator) -> SimulatedPosterior:
@@ -226,7 +234,7 @@ def refine(
     replicas, burn_in, mixed = _burnt_in(block, rough, rng)
     if not mixed:  # Records from chains that still drift could not be trusted, however many.
         return replace(read(replicas, rng), mixed=False, is_split=replicas.is_split, burn_in=burn_in)
-    replicas, recorded = _recorded(replicas, burn_in, rng, keep)
+    replicas, recorded = _recorded(_placed_anew(replicas, burn_in, rng), burn_in, rng, keep)
     return _corrected(replicas, recorded, rng) if recorded.trusted else recorded
 
 
