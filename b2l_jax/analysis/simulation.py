@@ -1,16 +1,19 @@
 """Continuing a panel, at given coefficients or from a posterior."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
+from itertools import cycle, islice
 from numbers import Integral
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
 from b2l_jax.analysis.levels import lacking_levels, lacks_signs, reads_strength
 from b2l_jax.analysis.posterior import shuffled_draws
-from b2l_jax.analysis.stepping import Stepper, batches, centres_of
+from b2l_jax.analysis.stepping import MAX_COMPLETE, Stepper, batches, centres_of
 from b2l_jax.analysis.tally import Shares
 from b2l_jax.data import Panel
 from b2l_jax.data.codes import UNKNOWN, check_size, mark_absent
@@ -78,6 +81,14 @@ class Future:
                 "The model reads past strength, and draws none, so it can go one step only. Add strength=."
             )
 
+    def beside(self, others: Sequence["Future"]) -> "Future":
+        """This future in the first lane, and those of panels that differ in their ties in the next."""
+        joined, lanes = copy(self), list(islice(cycle([self, *others]), batch_width()))
+        joined.weights = np.concatenate([each.weights for each in lanes], axis=1)
+        if self.ties is not None:
+            joined.ties = np.stack([np.asarray(each.ties) for each in lanes], axis=1)
+        return joined
+
     def batch(self, number: int) -> Waves:
         return np.stack(self._waves(number, self.steps)[0], axis=1)
 
@@ -105,7 +116,7 @@ class Future:
             recent = np.stack(np.broadcast_arrays(waves[-1], *recent[:-1]))
         return waves, recent
 
-    def _ties(self, step: int) -> Bool[np.ndarray, "node node"] | None:
+    def _ties(self, step: int) -> Bool[np.ndarray, "*lane node node"] | None:
         return None if self.ties is None else self.ties[step]
 
     def _given(self, ties: Panel | None) -> Bool[np.ndarray, "step node node"]:
@@ -232,18 +243,52 @@ def continuations(
             raise ModelError(
                 f"coef[{name!r}] has {len(rows)} rows. Give one, or one for each of {num_draws} draws."
             )
-    longer, panels = _lengthened(panel, future.nodes, steps), []
+    drawn = (waves for batch in batches(future.batch, num_draws) for waves in batch)
+    return _extended(panel, future, islice(drawn, num_draws)), list(future.stepper.findings.values())
+
+
+def can_go_together(model: Model, panels: Sequence[Panel]) -> bool:
+    """Whether `continued_together` serves: they are one panel, or small ones that differ in ties alone."""
+    first, *others = panels
+
+    def frame(panel: Panel) -> list[Any]:
+        names = panel.nodes, panel.waves, panel.directed, panel.mode, panel.cuts
+        return [repr(names), panel.present, panel.fixed, panel.node_attrs, panel.dyad_attrs]
+
+    def is_alike(other: Panel) -> bool:
+        (ours, layout), (theirs, their_layout) = (jax.tree.flatten(frame(own)) for own in (first, other))
+        return layout == their_layout and all(map(np.array_equal, ours, theirs))
+
+    # A sweep covers the ties of all lanes, which in large networks costs more than it saves. A constraint
+    # may hold other dyads in each panel.
+    may_differ = len(first.nodes) <= MAX_COMPLETE and model.constraints is None
+    return all(other is first or (may_differ and is_alike(other)) for other in others)
+
+
+def continued_together(
+    model: Model, panels: Sequence[Panel], coef: Mapping[str, Any], steps: int, seed: Seed
+) -> tuple[list[Panel], list[Finding]]:
+    """One continuation of each panel, each in a lane of one batch. A batch costs as much as one lane."""
+    futures = [Future(model, panel, coef, steps, seed) for panel in panels]
+    future = futures[0].beside(futures[1:])
+    drawn = zip(panels, future.batch(0), strict=False)
+    continued = [_extended(panel, future, [waves])[0] for panel, waves in drawn]
+    return continued, list(future.stepper.findings.values())
+
+
+def _extended(panel: Panel, future: Future, drawn: Iterable[Waves]) -> list[Panel]:
+    """The panel with each draw's waves added."""
+    longer, panels, nodes = _lengthened(panel, future.nodes, future.steps), [], future.nodes
     if panel.cuts and not future.stepper.of_strength:  # The new ties have no levels.
         longer = replace(longer, strength=None, cuts=None)
-    for number, drawn in enumerate(batches(future.batch, num_draws)):
-        for waves in drawn[: num_draws - number * batch_width()]:
-            codes, levels = longer.codes.copy(), None if longer.strength is None else longer.strength.copy()
-            codes[len(panel) :, future.nodes[:, None], future.nodes] = np.sign(waves)
-            if levels is not None:
-                levels[len(panel) :] = 0
-                levels[len(panel) :, future.nodes[:, None], future.nodes] = abs(waves)
-            panels.append(replace(longer, codes=codes, strength=levels))
-    return panels, list(future.stepper.findings.values())
+    for waves in drawn:
+        codes, levels = longer.codes.copy(), None if longer.strength is None else longer.strength.copy()
+        codes[len(panel) :, nodes[:, None], nodes] = np.sign(waves)
+        if levels is not None:
+            levels[len(panel) :] = 0
+            levels[len(panel) :, nodes[:, None], nodes] = abs(waves)
+        panels.append(replace(longer, codes=codes, strength=levels))
+    return panels
 
 
 def forecast(

@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from b2l_jax.analysis.simulation import continuations
+from b2l_jax.analysis.simulation import continuations, continued_together
 from b2l_jax.data import Panel
 from b2l_jax.findings import Finding
 from b2l_jax.inference import mle
 from b2l_jax.inference.block import blocks_of, with_terms
-from b2l_jax.inference.checks.convergence import COLUMNS, diagnose
+from b2l_jax.inference.checks.convergence import relative_error
 from b2l_jax.inference.record import run_blocks
 from b2l_jax.model.components import cut, lags
 from b2l_jax.model.model import Model, on_levels
@@ -24,6 +24,7 @@ from b2l_jax.studies.records import Key, Record, described, mle_numbers, posteri
 from b2l_jax.studies.stacking import Stacker
 
 Shapes = dict[str, Shape]
+Truth = dict[str, dict[str, float]]
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Replicate:
     setting: str
     number: int
     panel: Panel | None = None
-    truth: dict[str, dict[str, float]] = field(default_factory=dict)
+    truth: Truth = field(default_factory=dict)
     findings: Sequence[Finding] = ()
     shapes: dict[str, Shapes] = field(default_factory=dict)  # by fit
     error: str | None = None
@@ -41,6 +42,26 @@ class Replicate:
 
 def simulate_batch(scenario: Scenario, starts: dict[int, Panel]) -> list[Replicate]:
     return [_simulate(scenario, number, start) for number, start in starts.items()]
+
+
+def simulate_together(scenario: Scenario, starts: dict[int, Panel]) -> list[Replicate]:
+    """In the lanes of one batch. After an error or a finding they go one by one, which shows whose it is."""
+    first = min(starts)
+    try:
+        truth, seed = scenario.truth(starts[first], first), scenario.draw_seed(first, "simulate together")
+        with single_threaded_blas:
+            panels, findings = continued_together(
+                scenario.model, [*starts.values()], truth, scenario.steps, seed
+            )
+    except CancelledError:
+        raise
+    except Exception:
+        return simulate_batch(scenario, starts)
+    if findings:
+        return simulate_batch(scenario, starts)
+    return [
+        _replicate(scenario, number, panel, truth, ()) for number, panel in zip(starts, panels, strict=True)
+    ]
 
 
 def _simulate(scenario: Scenario, number: int, start: Panel) -> Replicate:
@@ -52,6 +73,12 @@ def _simulate(scenario: Scenario, number: int, start: Panel) -> Replicate:
         raise
     except Exception as error:
         return Replicate(scenario.name, number, error=described(error))
+    return _replicate(scenario, number, panel, truth, findings)
+
+
+def _replicate(
+    scenario: Scenario, number: int, panel: Panel, truth: Truth, findings: Sequence[Finding]
+) -> Replicate:
     panel = panel[-(lags(scenario.model) + scenario.steps) :]
     shapes = {label: _shapes(estimator.model, panel) for label, estimator in scenario.estimators.items()}
     return Replicate(scenario.name, number, panel, truth, findings, shapes)
@@ -115,7 +142,7 @@ def _fit(scenario: Scenario, key: Key, replicate: Replicate, panel: Panel, shape
     else:
         done, findings = run_blocks(model, panel, blocks, replace(estimator.options, seed=seed))
         for block, outcome in done:
-            errors = diagnose(outcome)[:, COLUMNS.index("mcse")]
+            errors = relative_error(outcome) * outcome.draws.std((0, 1))
             for name, sampler in block.samplers.items():
                 places = range(block.prior.size)[block.prior.slices[name]]
                 for term, at in zip(sampler.design.names, places, strict=True):

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from b2l_jax.analysis.simulation import can_go_together
 from b2l_jax.data import Panel
 from b2l_jax.errors import FitWarning
 from b2l_jax.model.model import Model
@@ -19,7 +20,13 @@ from b2l_jax.runtime.threads import num_cores, single_threaded_blas
 from b2l_jax.studies.helpers import helping
 from b2l_jax.studies.plan import Scenario, Starts, make_plan
 from b2l_jax.studies.records import Key, Record, described
-from b2l_jax.studies.replicates import Replicate, covering_shapes, fit_batch, simulate_batch
+from b2l_jax.studies.replicates import (
+    Replicate,
+    covering_shapes,
+    fit_batch,
+    simulate_batch,
+    simulate_together,
+)
 from b2l_jax.studies.result import Study, tabulate
 from b2l_jax.studies.scheduling import Task, check_client, run_tasks
 from b2l_jax.studies.stacking import default_size
@@ -138,14 +145,23 @@ def _batches(items: Sequence[T], size: int) -> list[Sequence[T]]:
 
 
 def _simulations(plan: Starts, batch_size: int) -> list[Task[list[Replicate]]]:
-    def task(scenario: Scenario, numbers: Sequence[int]) -> Task[list[Replicate]]:
+    def task(simulate: Any, scenario: Scenario, numbers: Sequence[int]) -> Task[list[Replicate]]:
         starts = {number: plan[scenario][number] for number in numbers}
         return Task(
-            partial(simulate_batch, scenario, starts),
+            partial(simulate, scenario, starts),
             lambda error: [Replicate(scenario.name, number, error=described(error)) for number in numbers],
         )
 
-    return [task(each, numbers) for each in plan for numbers in _batches(range(len(plan[each])), batch_size)]
+    tasks = []
+    for scenario, starts in plan.items():
+        # The groups fill a CPU's batch of chains on any device, so that a seed fixes them.
+        for group in _batches(range(len(starts)), devices.CPU_WIDTH):
+            # Coefficients from the prior differ in how they mix, which must be measured for each.
+            if scenario.coef is not None and can_go_together(scenario.model, [starts[at] for at in group]):
+                tasks.append(task(simulate_together, scenario, group))
+            else:
+                tasks += [task(simulate_batch, scenario, numbers) for numbers in _batches(group, batch_size)]
+    return tasks
 
 
 def _fits(

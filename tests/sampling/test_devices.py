@@ -1,6 +1,7 @@
 """Draws depend on the seed alone, and compiled code is reused."""
 
 import os
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +13,8 @@ import pytest
 
 import b2l_jax as b2l
 from b2l_jax.runtime import threads
-from b2l_jax.sampling.dense import jobs
+from b2l_jax.runtime.compiler import compiled
+from b2l_jax.sampling.dense import jobs, spans
 from tests import exact
 from tests.sampling.compilations import compilations
 from tests.terms.checks import assert_records, paired
@@ -104,6 +106,40 @@ def test_dyads_with_few_partners_skip_the_others_places_which_changes_nothing():
         jobs.runner.reset(token)
     for transition in (0, 1):
         np.testing.assert_array_equal(*(sampler.networks_of(run, transition) for run in (alone, stacked)))
+
+
+def test_two_widths_draw_what_spans_do():
+    """The first is the form of a sweep that is no single kernel."""
+    y = exact.random_panel(1, 70, density=0.25)
+    y[:, :2, 2:] = y[:, 2:, :2] = y[:, 0, 1:2] = y[:, 1, :1] = 1
+    sampler, _ = paired(y, sign="edges + gwesf_pos(0.5) + gwese_neg(1)", dynamics="static")["sign"]
+    (spanned,) = sampler.networks
+    sampler.networks = spans.in_two_widths(sampler.networks)
+    (_, _, middle), (_, _, end) = spans.stretches(sampler.networks[0], np.uint32(spanned.num_free))
+    assert 0 < middle < end and middle == (sampler.cells[0].partners <= sampler.networks[0].narrow).sum()
+    coef = np.tile([0.1, 0.2, -0.1], (32, 1))
+    widths = sampler.networks_of(sampler.run(coef, np.random.default_rng(0)), 0)
+    sampler.networks = [spanned]
+    # Their sums round differently, which may turn one draw in a million.
+    assert (widths != sampler.networks_of(sampler.run(coef, np.random.default_rng(0)), 0)).mean() < 1e-3
+    assert (widths != y).mean() > 0.05
+
+
+@pytest.mark.parametrize("is_touring", [False, True])
+def test_a_sweep_is_one_kernel_that_never_copies_its_table_in_a_loop(is_touring):
+    y = exact.random_panel(1, 30, density=0.5)
+    sampler, _ = paired(y, sign="edges + gwesf_pos(0.5) + gwese_neg(1)", dynamics="static")["sign"]
+    if is_touring:
+        sampler.start_touring()
+    assert sampler.networks[0].most_spans > 1
+    function = compiled(jobs._as_one_kernel, sampler.kernel)
+    function._programs.clear()
+    run = sampler.run(np.zeros((32, 3)), np.random.default_rng(0))
+    (program,), (word,) = function._programs.values(), run.chains[0][0].words
+    *inner, entry = program.as_text().strip().split("\n\n")
+    assert 'xla_cpu_small_call="true"' in entry and " while(" not in entry
+    copies = re.findall(rf"u\d+\[{len(word)},32\]\S* copy\(", "".join(inner))
+    assert len(copies) <= 1  # of the argument, which is not to be written over
 
 
 def test_any_thread_can_hold_blas_to_one_thread_and_any_other_can_free_it():

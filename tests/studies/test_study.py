@@ -8,10 +8,11 @@ from scipy.special import expit
 from scipy.stats import binom
 
 import b2l_jax as b2l
-from b2l_jax.analysis.simulation import continuations
-from b2l_jax.studies import replicates, stacking
+from b2l_jax.analysis.simulation import can_go_together, continuations, continued_together
+from b2l_jax.studies import replicates, running, stacking
 from b2l_jax.studies.records import RANK_DRAWS, posterior_numbers
 from b2l_jax.studies.result import uniformity
+from tests import exact
 from tests.studies.designs import COEF, EDGES, MLE, NUM_NODES, assert_same, first_wave, small_study
 
 START = first_wave(np.random.default_rng(0))
@@ -83,6 +84,48 @@ def test_batches_run_under_vmap_compile_once_and_change_nothing(monkeypatch):
     assert len({job.kind[2:] for jobs in stacks for job in jobs}) == 1
     assert len({int(job.network.free.sum()) for jobs in stacks for job in jobs}) > 1
     assert_same(batched, small_study(fits=fits, num_replicates=5, batch_size=1))
+
+
+@pytest.mark.parametrize("layers", [{"interaction": "edges"}, {"sign": "edges + lagged('pos')"}])
+def test_replicates_in_one_batch_each_follow_their_own_start(layers):
+    """The coefficients keep every tie or sign as it was, so a lane that read another's start would show."""
+    model = b2l.Model(**layers, dynamics="separable" if "interaction" in layers else "markov")
+    coef = {"sign": [-30, 60]} if "sign" in layers else dict(zip(model.formulas, [[-30], [30]], strict=True))
+    waves = [exact.random_panel(1, 9, density=0.5, seed=seed) for seed in range(5)]
+    starts = [b2l.Panel.from_arrays(wave if "sign" in layers else abs(wave)) for wave in waves]
+    assert can_go_together(model, starts)
+    panels, findings = continued_together(model, starts, coef, 2, 0)
+    assert not findings and len({panel.codes.tobytes() for panel in panels}) == len(starts)
+    for start, panel in zip(starts, panels, strict=True):
+        np.testing.assert_array_equal(panel.codes, np.repeat(start.codes, 3, axis=0))
+
+
+def test_starts_that_differ_in_more_than_their_ties_go_one_by_one():
+    def start(**given):
+        return b2l.Panel.from_arrays(START.to_array(), **{"node_attrs": {"age": range(NUM_NODES)}} | given)
+
+    assert can_go_together(EDGES, [start(), start()])
+    others = [start(node_attrs={"age": [1] * NUM_NODES}), start(node_attrs=None), start(waves=[7])]
+    others += [start(directed=True), start().select(nodes=range(NUM_NODES - 1))]
+    assert not any(can_go_together(EDGES, [start(), other]) for other in others)
+    bounded = b2l.Model(interaction="edges", constraints="bd(maxout = 9)", dynamics="markov")
+    assert can_go_together(bounded, [START, START]) and not can_go_together(bounded, [start(), start()])
+
+
+@pytest.mark.parametrize("mishap", ["error", "finding"])
+def test_a_group_with_a_mishap_is_simulated_again_one_by_one(mishap, monkeypatch):
+    def together(*args):
+        calls.append(mishap)
+        if mishap == "error":
+            raise OverflowError
+        return continued_together(*args)[0], ["not mixed"]
+
+    calls = []
+    monkeypatch.setattr(replicates, "continued_together", together)
+    result = small_study()
+    monkeypatch.setattr(running, "can_go_together", lambda *args: False)
+    assert_same(result, small_study())
+    assert calls == [mishap] and result.failures.empty
 
 
 def test_a_failed_replicate_is_counted_and_shown(monkeypatch):

@@ -79,8 +79,13 @@ def r_hat(draws: Draws) -> Float[np.ndarray, " term"]:
         return np.sqrt(np.maximum(*(whole / within for within, whole in variances)))
 
 
+def relative_error(outcome: Outcome) -> Float[np.ndarray, " term"]:
+    """Of the means, in sds: that of the draws and that of any surface."""
+    return np.sqrt(1 / effective_size(outcome.draws) + np.square(outcome.surface_error))
+
+
 def diagnose(outcome: Outcome) -> Float[np.ndarray, "term column"]:
-    error = np.sqrt(1 / effective_size(outcome.draws) + np.square(outcome.surface_error))
+    error = relative_error(outcome)
     return np.c_[error * outcome.draws.std((0, 1)), error**-2, r_hat(outcome.draws)]
 
 

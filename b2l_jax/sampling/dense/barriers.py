@@ -61,21 +61,21 @@ def barriers(sampler: Sampler, run: Run, rng: np.random.Generator) -> Float[np.n
     ]
     wholes, halves = zip(*(np.hstack(own) for own in zip(*groups, strict=True)), strict=True)
 
-    def log_weights(masks: Sequence[Masks]) -> Float[np.ndarray, "transition node"]:
-        chains = np.arange(len(masks[0])) % len(coef)
-        switched = [
-            np.where(mask, -own[chains], own[chains]) for mask, own in zip(masks, networks, strict=True)
-        ]
-        measured = sampler.measured(coef[chains], switched)
-        return (measured.differences[:, 0] * measured.coef).sum(2) + measured.offsets[:, 0]
+    def log_weights(own: Run) -> Float[np.ndarray, "transition chain"]:
+        return (own.differences[:, -1] * own.coef).sum(2) + own.offsets[:, -1]
 
-    before = np.tile(log_weights([np.zeros_like(own) for own in free]), len(groups))
-    after = log_weights(wholes)
+    def switched(masks: Sequence[Masks]) -> Run:
+        chains = np.arange(len(masks[0])) % len(coef)
+        signs = [np.where(mask, -own[chains], own[chains]) for mask, own in zip(masks, networks, strict=True)]
+        return sampler.measured(coef[chains], signs)
+
+    before = np.tile(log_weights(run)[:, : len(coef)], len(groups))
+    after = log_weights(switched(wholes))
     if not (is_near := after > before - REACH).any():
         return np.zeros(0)
     counts = np.stack([own.sum((1, 2)) for own in wholes])[is_near] / (1 if cut.directed else 2)
     log_ways = np.array([lgamma(count + 1) - 2 * lgamma(count / 2 + 1) for count in counts.tolist()])
-    return (np.minimum(before, after) - log_weights(halves))[is_near] - log_ways
+    return (np.minimum(before, after) - log_weights(switched(halves)))[is_near] - log_ways
 
 
 def tour_unprobed(sampler: Simulator) -> bool:
