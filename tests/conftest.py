@@ -24,6 +24,11 @@ def pytest_configure(config):
         os.environ["B2L_CACHE_DIR"] = folder.name
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that no core waits for one at the end."""
+    items.sort(key=lambda item: item.path.name not in ("test_docs.py", "test_release.py"))
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder with `data/` and `reference/`, which are other people's and not in the project."""

@@ -7,7 +7,6 @@ from itertools import cycle, islice
 from numbers import Integral
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
@@ -251,13 +250,15 @@ def can_go_together(model: Model, panels: Sequence[Panel]) -> bool:
     """Whether `continued_together` serves: they are one panel, or small ones that differ in ties alone."""
     first, *others = panels
 
-    def frame(panel: Panel) -> list[Any]:
-        names = panel.nodes, panel.waves, panel.directed, panel.mode, panel.cuts
-        return [repr(names), panel.present, panel.fixed, panel.node_attrs, panel.dyad_attrs]
+    def labels(panel: Panel) -> str:
+        attributes = [*panel.node_attrs], [*panel.dyad_attrs]
+        return repr([panel.nodes, panel.waves, panel.directed, panel.mode, panel.cuts, attributes])
+
+    def arrays(panel: Panel) -> list[Any]:
+        return [panel.present, panel.fixed, *panel.node_attrs.values(), *panel.dyad_attrs.values()]
 
     def is_alike(other: Panel) -> bool:
-        (ours, layout), (theirs, their_layout) = (jax.tree.flatten(frame(own)) for own in (first, other))
-        return layout == their_layout and all(map(np.array_equal, ours, theirs))
+        return labels(other) == labels(first) and all(map(np.array_equal, arrays(other), arrays(first)))
 
     # A sweep covers the ties of all lanes, which in large networks costs more than it saves. A constraint
     # may hold other dyads in each panel.

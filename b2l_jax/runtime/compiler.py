@@ -90,11 +90,14 @@ class Compiled:
     def _program(self, leaves: Sequence[np.ndarray], signature: tuple[Any, ...]) -> Any:
         structure, shapes, settings, (device, *others) = signature
 
-        def flat(*leaves: Any) -> Any:
-            return self._function(*self._static, *structure.unflatten(leaves))
+        def lower(function: Callable[..., Any]) -> Any:
+            def flat(*leaves: Any) -> Any:
+                return function(*self._static, *structure.unflatten(leaves))
+
+            return jax.jit(flat).lower(*leaves)
 
         # Where names tell the program, a stored one saves the tracing too.
-        lowered = None if _is_plain((self._static, structure)) else jax.jit(flat).lower(*leaves)
+        lowered = None if _is_plain((self._static, structure)) else lower(self._function)
         name = self._function.__module__, self._function.__qualname__
         content = (name, self._static, structure, shapes) if lowered is None else lowered.as_text()
         place = device.device_kind, device.id, device.client.platform_version, os.environ.get("XLA_FLAGS")
@@ -105,10 +108,16 @@ class Compiled:
         portable = not others and "callback" not in content
         program = (_programs.get(key) or disk.load(key, device)) if portable else None
         if program is None:
-            program = _compile(
-                lowered or jax.jit(flat).lower(*leaves),
-                getattr(self._function, "options", compiler_options()) if device.platform == "cpu" else {},
+            options = (
+                getattr(self._function, "options", compiler_options()) if device.platform == "cpu" else {}
             )
+            try:
+                program = _compile(lowered or lower(self._function), options)
+            except jax.errors.JaxRuntimeError:
+                if not hasattr(self._function, "unmarked"):
+                    raise
+                # What a kernel can hold differs between releases of XLA. Without one, it is only slower.
+                program = _compile(lower(self._function.unmarked), compiler_options())
             if portable:
                 disk.store(key, program)
         if portable:

@@ -22,10 +22,12 @@ Function = Callable[..., Any]
 SPLITTING_PASSES = ("cpu-parallel-task-assigner", "dot-library-rewriter")
 # This makes kernels of loops. XLA aborts if that puts one kernel inside another.
 HOISTING = "small-while-loop-hoisting"
-# In jax 0.12 it does so for a whole sweep. In 0.10 it takes only the smallest loops, and aborts on a
-# barrier; and another pass drops barriers before they can stop a fusion.
-IS_OLD_XLA = jax.__version_info__[:2] == (0, 10)
-SKIPPED_PASSES = [*SPLITTING_PASSES, *(["cse_barrier_expander", HOISTING] if IS_OLD_XLA else [])]
+# Before jax 0.12.1 a kernel can hold no scatter, so XLA makes none of a sweep by itself.
+IS_OLD_XLA = jax.__version_info__ < (0, 12, 1)
+SKIPPED_PASSES = [*SPLITTING_PASSES]
+if jax.__version_info__[:2] == (0, 10):
+    # There one pass drops barriers before they can stop a fusion, and hoisting aborts on one that is kept.
+    SKIPPED_PASSES += ["cse_barrier_expander", HOISTING]
 CPU_OPTIONS = {
     "xla_disable_hlo_passes": ",".join(SKIPPED_PASSES),
     "xla_cpu_prefer_vector_width": 512,  # lets XLA use AVX-512 if it is present
@@ -52,7 +54,7 @@ def compiler_options(device: devices.Device = None) -> dict[str, Any]:
 
 
 def is_in_old_kernel() -> bool:
-    """Whether a kernel is being traced under jax 0.10, where it can hold no scatter and no barrier."""
+    """Whether a kernel is being traced that must do without scatters and XLA's own barriers."""
     return IS_OLD_XLA and _is_in_kernel.get()
 
 
@@ -90,7 +92,7 @@ def one_kernel(num_static: int, options: dict[str, Any]) -> Callable[[Function],
                 _is_in_kernel.reset(token)
             return _kept_apart(results, xla_cpu_small_call="true")
 
-        marked.options = options  # type: ignore[attr-defined]
+        vars(marked).update(options=options, unmarked=function)
         return marked
 
     return mark

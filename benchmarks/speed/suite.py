@@ -35,5 +35,5 @@ def elapsed(title: str, folder: Path, *choice: str) -> float:
 if __name__ == "__main__":
     with common.first_release() as old:
         theirs = elapsed("0.1.0", old)
-    ours = elapsed("make test", common.ROOT, "-m", "not slow")
+    ours = elapsed("make test", common.ROOT, "-m", "not slow", "--no-loadscope-reorder")
     print(f"make test takes {ours / theirs:.2f} times as long")

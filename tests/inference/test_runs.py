@@ -177,11 +177,16 @@ def test_max_seconds_returns_what_there_is(method):
 @pytest.mark.parametrize("method", ["auto", "adjusted_pseudo", "variational"])
 def test_ctrl_c_keeps_the_latest_surface(method, monkeypatch, ctrl_c):
     model, burn_in = b2l.Model(sign={"persistence": tiny.LAYERS["sign"]}), Replicas.burn_in
+    truth = tiny.PARTS["sign_persistence"].posterior(0, tiny.SD)
+    mark = truth.mean
+    if method == "adjusted_pseudo":  # It is itself 0.45 sd off, so its whole run is the mark.
+        with pytest.warns(b2l.FitWarning, match="approximation_inaccurate"):
+            mark = tiny.fit(model, method=method).summary()["mean"]
     monkeypatch.setattr(Replicas, "burn_in", lambda *args: ctrl_c() or burn_in(*args))
     with pytest.warns(b2l.FitWarning, match="Ctrl-C stopped the run"):
         table = tiny.fit(model, method=method).summary()
-    truth = tiny.PARTS["sign_persistence"].posterior(0, tiny.SD)
-    np.testing.assert_array_less(abs(table["mean"] - truth.mean), truth.sd / 2)
+    # Over 40 seeds a rough surface's means have an sd of 0.04 posterior sds.
+    np.testing.assert_array_less(abs(table["mean"] - mark), truth.sd / 4)
 
 
 def test_the_bar_names_the_stage_and_the_time_left(capsys, monkeypatch):

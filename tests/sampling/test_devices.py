@@ -12,8 +12,9 @@ import numpy as np
 import pytest
 
 import b2l_jax as b2l
-from b2l_jax.runtime import threads
+from b2l_jax.runtime import compiler, threads
 from b2l_jax.runtime.compiler import compiled
+from b2l_jax.runtime.kernels import VECTOR_OPTIONS, one_kernel
 from b2l_jax.sampling.dense import jobs, spans
 from tests import exact
 from tests.sampling.compilations import compilations
@@ -140,6 +141,20 @@ def test_a_sweep_is_one_kernel_that_never_copies_its_table_in_a_loop(is_touring)
     assert 'xla_cpu_small_call="true"' in entry and " while(" not in entry
     copies = re.findall(rf"u\d+\[{len(word)},32\]\S* copy\(", "".join(inner))
     assert len(copies) <= 1  # of the argument, which is not to be written over
+
+
+def test_what_xla_refuses_as_one_kernel_is_compiled_without(monkeypatch):
+    def refusing(lowered, options):
+        marks.append("xla_cpu_small_call" in lowered.as_text())
+        if marks[-1]:
+            raise jax.errors.JaxRuntimeError("UNIMPLEMENTED")
+        return lowered.compile(options)
+
+    marks, scaled = [], one_kernel(1, VECTOR_OPTIONS)(lambda factor, values: factor * values)
+    monkeypatch.setattr(compiler, "_compile", refusing)
+    monkeypatch.setenv("B2L_CACHE_MB", "0")
+    assert compiled(scaled, 2)(np.arange(3.0)).tolist() == [0, 2, 4]
+    assert marks == [True, False]
 
 
 def test_any_thread_can_hold_blas_to_one_thread_and_any_other_can_free_it():

@@ -35,6 +35,7 @@ def test_the_results_are_those_of_one_process(helped):
     panel = b2l.Panel.from_arrays(first_wave(np.random.default_rng(0)).to_array(), node_attrs=teams)
     model = b2l.Model(interaction={"formation": "edges + nodematch('team') + gwesp(0.2)"})
     options = {"panel": panel, "fits": {"bayes": {"model": model, "prior": Normal(0, 2)}}}
+    options |= {"settings": {"one": {}, "two": {}}, "num_replicates": 3}  # Each setting is simulated at once.
     alone = small_study(num_processes=1, **options)
     assert not helped and alone.failures.empty
     assert_same(small_study(num_processes=2, **options), alone)

@@ -23,7 +23,7 @@ from b2l_jax.terms.statistics import Changes
 
 T = TypeVar("T")
 
-# jax 0.10 copies one row element by element, and several with vectors. So a leg is read together with the
+# An old XLA copies one row element by element, and several with vectors. So a leg is read together with the
 # next rows, which always exist: the nodes' rows come after the cells'.
 ROWS_READ_TOGETHER = 3
 # Those are addressed in the flattened table. Past this size a 32-bit address would wrap.
