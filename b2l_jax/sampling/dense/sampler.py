@@ -41,7 +41,8 @@ class Sampler(Simulator):
         super().__init__(cut)
         self.cells = [Cells.of(cut, transition, watched) for transition in cut.transitions]
         self.shape = shape_of(cut, self.cells)
-        self.shape = Shape.covering([self.shape, shape or self.shape])
+        if shape:  # It is there to share a compilation, so its spans are kept.
+            self.shape = Shape.covering([self.shape, shape])._replace(is_ragged=shape.is_ragged)
         self.networks = [
             devices.put(lay_out(cut, transition, cells, self.shape))
             for transition, cells in zip(cut.transitions, self.cells, strict=True)
