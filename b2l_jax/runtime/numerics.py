@@ -7,7 +7,8 @@ Matrix = Float[np.ndarray, "size size"]
 
 
 def logsumexp(values: np.ndarray, axis: int = -1) -> np.ndarray:
-    top = np.nan_to_num(values.max(axis, keepdims=True), neginf=0.0)
+    top = values.max(axis, keepdims=True)
+    top[~np.isfinite(top)] = 0
     with np.errstate(divide="ignore"):
         return np.log(np.exp(values - top).sum(axis)) + top.squeeze(axis)
 

@@ -69,12 +69,13 @@ def barriers(sampler: Sampler, run: Run, rng: np.random.Generator) -> Float[np.n
         signs = [np.where(mask, -own[chains], own[chains]) for mask, own in zip(masks, networks, strict=True)]
         return sampler.measured(coef[chains], signs)
 
+    counts = np.stack([own.sum((1, 2)) for own in wholes]) / (1 if cut.directed else 2)
     before = np.tile(log_weights(run)[:, : len(coef)], len(groups))
     after = log_weights(switched(wholes))
-    if not (is_near := after > before - REACH).any():
+    # A node without free ties has nothing to switch, and nor has a chain past the last node.
+    if not (is_near := (after > before - REACH) & (counts > 0)).any():
         return np.zeros(0)
-    counts = np.stack([own.sum((1, 2)) for own in wholes])[is_near] / (1 if cut.directed else 2)
-    log_ways = np.array([lgamma(count + 1) - 2 * lgamma(count / 2 + 1) for count in counts.tolist()])
+    log_ways = [lgamma(count + 1) - 2 * lgamma(count / 2 + 1) for count in counts[is_near].tolist()]
     return (np.minimum(before, after) - log_weights(switched(halves)))[is_near] - log_ways
 
 

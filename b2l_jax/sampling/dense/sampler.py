@@ -239,7 +239,10 @@ class Sampler(Simulator):
         return [[batch for batch, _ in own] for own in done], np.stack([np.dstack(own).mT for own in records])
 
     def measured(self, coef: Coef, networks: Sequence[Int[np.ndarray, "chain node node"]]) -> Run:
-        """A run that ends, unmoved, at these networks for each transition."""
+        """A run that ends, unmoved, at these networks for each transition.
+
+        Lanes may differ in their data, so each network must keep the place of the chain that it came from.
+        """
         rng = np.random.default_rng(0)  # Nothing is drawn.
         chains = self._start(coef, rng, None, None, 1.0)
         for own, signs, step, cells in zip(chains, networks, self.cut.transitions, self.cells, strict=True):
