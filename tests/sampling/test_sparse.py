@@ -155,12 +155,15 @@ def test_no_step_copies_a_matrix(case, monkeypatch):
     monkeypatch.setattr(compiler, "_compile", lambda *args: programs.append(compile_(*args)) or programs[-1])
     compiler.compiled.cache_clear()
     sampler.run(prepared(case)[2][None], np.random.default_rng(0))
-    functions = re.split(r"\n(?=\S)", programs[-1].as_text())
-    bodies = set(re.findall(r"body=(%[\w.-]+)", "".join(functions)))
-    in_loops = "".join(text for text in functions if text.split(" ")[0] in bodies)
-    matrix = rf"= s(?:8|16)\[{sampler.size**2}\]\S* "
+    functions = {text.split(" ")[0]: text for text in re.split(r"\n(?=\S)", programs[-1].as_text())}
 
-    def does(operation):  # Newer compilers wrap each operation in a fusion that bears its name.
-        return re.search(rf"{matrix}{operation}|%wrapped_{operation}\S* {matrix}", in_loops)
+    def named(role, text):
+        return "".join(functions[name] for name in re.findall(rf"{role}=(%[\w.-]+)", text))
+
+    bodies = named("body", "".join(functions.values()))
+    in_loops = bodies + named("calls", bodies)  # Newer compilers wrap each operation in a fusion.
+
+    def does(operation):
+        return re.search(rf"= s(?:8|16)\[{sampler.size**2}\]\S* {operation}\(", in_loops)
 
     assert does("dynamic-update-slice") and not does("copy")
