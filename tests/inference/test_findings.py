@@ -158,6 +158,23 @@ def test_a_run_is_not_given_up_while_the_work_left_pays_for_its_doubling(monkeyp
     assert not build._can_double(chains, is_usable=False, stays=True)
 
 
+@pytest.mark.parametrize(
+    ("errors", "ends_after"),
+    [
+        ([0.197, 0.101, 0.123, 0.096, 0.076, 0.031], None),
+        ([0.093, 0.114, 0.139, 0.062, 0.054], None),
+        ([0.304, 0.167, 0.165, 0.106, 0.136, 0.102, 0.111, 0.090], 7),
+        ([0.112, 0.092, 0.070, 0.060, 0.069, 0.061, 0.039], 6),
+    ],
+    ids=["a pause", "a rise", "a stall", "a stall when usable"],
+)
+def test_a_run_is_given_up_for_a_stall_and_not_for_noise(errors, ends_after):
+    """These are the errors of four seeds of one model, after each doubling."""
+    (block,) = blocks_of(SIGNS, EXAMPLE, None)
+    ends = (at for at in range(1, len(errors) + 1) if build._is_futile(block, 32 * 2**at, errors[:at]))
+    assert next(ends, None) == ends_after
+
+
 def test_surface_inaccurate_where_the_work_ends_before_the_chains_mix(monkeypatch):
     # The two ties of a pair hold each other in place for hundreds of sweeps.
     monkeypatch.setattr(build, "MAX_SWEEPS", 64)

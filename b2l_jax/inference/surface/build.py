@@ -41,6 +41,8 @@ SHORT_RUN, MOVES_AT_A_LENGTH, MAX_MOVES = 16, 4, 12
 MAX_LATE_MOVES = 4
 # Two doublings halve an error that is noise. If they leave over this share of it, the chains are stuck apart.
 LEAST_GAIN = 0.9
+# An error is noisy, and can do so by chance. So a surface that is not usable yet gets a third.
+PATIENCE, PATIENCE_IF_UNUSABLE = 2, 3
 # A run that is short of its aim by under this share is not doubled, but made up with a margin.
 MOST_TOP_UP, TOP_UP_MARGIN = 0.5, 0.2
 # Replicas fit a posterior if the gap is under 1, and well enough to stay where they are if it is under this.
@@ -139,7 +141,8 @@ def _is_futile(block: Block, length: int, errors: list[float]) -> bool:
     # An error is itself uncertain, and one rare network can raise it. So this takes the better of the last
     # two, and gives up only where half the length needed is out of reach.
     error = min(errors[-2:], default=np.inf)
-    if len(errors) > 2 and error >= LEAST_GAIN * errors[-3]:
+    patience = PATIENCE if error <= USABLE_ERROR else PATIENCE_IF_UNUSABLE
+    if len(errors) > patience and min(errors[-patience:]) >= LEAST_GAIN * errors[-patience - 1]:
         return True
     needed = length * (error / USABLE_ERROR) ** 2
     return length < needed < np.inf and not _affordable(block, int(needed / 2))
