@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt
 
 from b2l_jax.runtime.arrays import library_of
+from b2l_jax.runtime.kernels import take
 from b2l_jax.runtime.pytrees import pytree, static
 
 # A state is NONE, POS or NEG; an unsigned tie is POS. A set of ties is a mask over states.
@@ -296,7 +296,7 @@ class Neighbourhood:
         covariates = self.network.covariates
         if library_of(covariates, self.cell) is np:
             return covariates[slot, self.cell]
-        return lax.dynamic_index_in_dim(covariates, self.cell, 1, False, allow_negative_indices=False)[slot]
+        return take(covariates, self.cell, 1)[slot]
 
     def ends(self, star: Star) -> list[str]:
         """The ends whose degree counts this dyad."""

@@ -17,7 +17,7 @@ import numpy as np
 
 from b2l_jax.runtime import cache as disk
 from b2l_jax.runtime import devices
-from b2l_jax.runtime.kernels import compiler_options
+from b2l_jax.runtime.kernels import compiler_options, without_kernels
 
 PACKAGE = Path(__file__).parents[1]
 # A fit uses up to three functions for each formula. The bound frees the programs of models long gone.
@@ -90,14 +90,14 @@ class Compiled:
     def _program(self, leaves: Sequence[np.ndarray], signature: tuple[Any, ...]) -> Any:
         structure, shapes, settings, (device, *others) = signature
 
-        def lower(function: Callable[..., Any]) -> Any:
+        def lower() -> Any:
             def flat(*leaves: Any) -> Any:
-                return function(*self._static, *structure.unflatten(leaves))
+                return self._function(*self._static, *structure.unflatten(leaves))
 
             return jax.jit(flat).lower(*leaves)
 
         # Where names tell the program, a stored one saves the tracing too.
-        lowered = None if _is_plain((self._static, structure)) else lower(self._function)
+        lowered = None if _is_plain((self._static, structure)) else lower()
         name = self._function.__module__, self._function.__qualname__
         content = (name, self._static, structure, shapes) if lowered is None else lowered.as_text()
         place = device.device_kind, device.id, device.client.platform_version, os.environ.get("XLA_FLAGS")
@@ -112,12 +112,11 @@ class Compiled:
                 getattr(self._function, "options", compiler_options()) if device.platform == "cpu" else {}
             )
             try:
-                program = _compile(lowered or lower(self._function), options)
+                program = _compile(lowered or lower(), options)
             except jax.errors.JaxRuntimeError:
-                if not hasattr(self._function, "unmarked"):
-                    raise
                 # What a kernel can hold differs between releases of XLA. Without one, it is only slower.
-                program = _compile(lower(self._function.unmarked), compiler_options())
+                with without_kernels():
+                    program = _compile(lower(), compiler_options())
             if portable:
                 disk.store(key, program)
         if portable:

@@ -4,13 +4,15 @@ XLA otherwise dispatches each operation of a loop apart, which costs more than a
 """
 
 import contextvars
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial, wraps
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array
 
 from b2l_jax.runtime import devices
 
@@ -24,6 +26,11 @@ SPLITTING_PASSES = ("cpu-parallel-task-assigner", "dot-library-rewriter")
 HOISTING = "small-while-loop-hoisting"
 # Before jax 0.12.1 a kernel can hold no scatter, so XLA makes none of a sweep by itself.
 IS_OLD_XLA = jax.__version_info__ < (0, 12, 1)
+# From jax 0.12.2 on, kernels may be nested. But XLA declines one, without a word, if it holds a large copy or
+# two independent operations that each touch so many bytes, even to read one number of a table.
+IS_NEW_XLA, LARGE_OPERATION = jax.__version_info__ >= (0, 12, 2), 2**18
+# One fused operation may touch several tables, and a write counts its table twice.
+LARGE_TABLE = LARGE_OPERATION // 8
 SKIPPED_PASSES = [*SPLITTING_PASSES]
 if jax.__version_info__[:2] == (0, 10):
     # There one pass drops barriers before they can stop a fusion, and hoisting aborts on one that is kept.
@@ -39,6 +46,7 @@ VECTOR_OPTIONS = CPU_OPTIONS | {"xla_disable_hlo_passes": ",".join([HOISTING, *S
 SCALAR_OPTIONS = {"xla_disable_hlo_passes": ",".join(["fusion", HOISTING, *SPLITTING_PASSES])}
 
 _is_in_kernel = contextvars.ContextVar("is_in_kernel", default=False)
+_makes_kernels = contextvars.ContextVar("makes_kernels", default=True)
 
 
 def compiler_options(device: devices.Device = None) -> dict[str, Any]:
@@ -56,6 +64,23 @@ def compiler_options(device: devices.Device = None) -> dict[str, Any]:
 def is_in_old_kernel() -> bool:
     """Whether a kernel is being traced that must do without scatters and XLA's own barriers."""
     return IS_OLD_XLA and _is_in_kernel.get()
+
+
+def nests_kernels() -> bool:
+    """Whether the code is traced for a new XLA on a CPU, which `inner_kernel` and `on_table` steer."""
+    return IS_NEW_XLA and _makes_kernels.get() and not devices.is_accelerator()
+
+
+@contextmanager
+def _set(variable: contextvars.ContextVar[bool], value: bool) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+without_kernels = partial(_set, _makes_kernels, False)
 
 
 def _kept_apart(results: T, **marks: str) -> T:
@@ -76,23 +101,53 @@ def barrier(values: T) -> T:
     return lax.optimization_barrier(values)
 
 
+def on_table(function: Function) -> Function:
+    """For a function of arrays that reads or writes a small part of the first.
+
+    If that table is large it gets a call of its own, in which it is independent of no other operation.
+    """
+
+    @wraps(function)
+    def access(table: Any, *args: Any) -> Any:
+        if nests_kernels() and table.size * table.dtype.itemsize >= LARGE_TABLE:
+            return _kept_apart(jax.jit(function)(table, *args))
+        return function(table, *args)
+
+    return access
+
+
+def take(table: Array, index: Array, axis: int = 0) -> Array:
+    read = partial(lax.dynamic_index_in_dim, axis=axis, keepdims=False, allow_negative_indices=False)
+    return on_table(read)(table, index)
+
+
+def _as_kernel(function: Function, *args: Any) -> Any:
+    return _kept_apart(jax.jit(function)(*args), xla_cpu_small_call="true")
+
+
+def inner_kernel(function: Function) -> Function:
+    """For a function of arrays that must be a kernel, even where a new XLA declines the whole program.
+
+    It must touch large arrays through `on_table` alone, and change them in place.
+    """
+    return partial(_as_kernel, function) if nests_kernels() else function
+
+
 def one_kernel(num_static: int, options: dict[str, Any]) -> Callable[[Function], Function]:
     """Have `compiled` make a single CPU kernel of a function, whose first arguments are static.
 
-    It is for a whole program. XLA can abort on such a kernel inside another program's loop.
+    It is for a whole program. Before jax 0.12.2, XLA can abort on such a kernel inside another's loop.
     """
 
     def mark(function: Function) -> Function:
         @wraps(function)
         def marked(*args: Any) -> Any:
-            token = _is_in_kernel.set(True)
-            try:
-                results = jax.jit(partial(function, *args[:num_static]))(*args[num_static:])
-            finally:
-                _is_in_kernel.reset(token)
-            return _kept_apart(results, xla_cpu_small_call="true")
+            if not _makes_kernels.get():
+                return function(*args)
+            with _set(_is_in_kernel, True):
+                return _as_kernel(partial(function, *args[:num_static]), *args[num_static:])
 
-        vars(marked).update(options=options, unmarked=function)
+        vars(marked).update(options=options)
         return marked
 
     return mark

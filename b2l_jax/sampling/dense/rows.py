@@ -8,7 +8,7 @@ arithmetic, where it would not vectorise them.
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import TypeVar
 
@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float, UInt
 
 from b2l_jax.network import Decays, Neighbourhood, Network, Path, Star, Words, is_in, leg_names
-from b2l_jax.runtime.kernels import IS_OLD_XLA, barrier, is_in_old_kernel
+from b2l_jax.runtime.kernels import IS_OLD_XLA, barrier, is_in_old_kernel, nests_kernels, on_table, take
 from b2l_jax.terms.statistics import Changes
 
 T = TypeVar("T")
@@ -36,10 +36,6 @@ Places = dict[str, UInt[Array, " row"]]  # rows of the table, by a leg's name
 Steps = dict[tuple[int, str], list[Rows]]  # what to add, by word and by name
 
 
-def take(array: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
-
-
 def _gather(word: Rows, rows: UInt[Array, " read"], is_leg: bool) -> UInt[Array, "read _"]:
     """Those rows, each of which may be followed by more."""
     if not (is_leg and IS_OLD_XLA) or word.size > MAX_FLAT_SIZE:
@@ -50,10 +46,14 @@ def _gather(word: Rows, rows: UInt[Array, " read"], is_leg: bool) -> UInt[Array,
 
 
 def _read(words: Words, places: Places, is_leg: bool) -> dict[str, Words]:
-    read = {name: tuple(_gather(word, rows, is_leg) for word in words) for name, rows in places.items()}
+    read = {
+        name: tuple(on_table(partial(_gather, is_leg=is_leg))(word, rows) for word in words)
+        for name, rows in places.items()
+    }
     return jax.tree.map(lambda rows: rows[:, : words[0].shape[1]], barrier(read))
 
 
+@on_table
 def _add_rows(word: Rows, rows: UInt[Array, " read"], steps: Rows) -> Rows:
     if not is_in_old_kernel():
         return word.at[rows].add(steps, mode="promise_in_bounds", wrap_negative_indices=False)
@@ -75,7 +75,13 @@ def _added(words: Words, places: Places, steps: Steps) -> Words:
 
 
 def over_rows(values: Float[Array, "row chain"]) -> Float[Array, " chain"]:
-    return jnp.matmul(jnp.ones(len(values), jnp.float32), barrier(values), precision="highest")
+    """Their sum, in the form that XLA vectorises. A new one does not do so for a product in a kernel."""
+    values = barrier(values)
+    if nests_kernels():
+        return lax.fori_loop(
+            0, len(values), lambda at, total: total + take(values, at), jnp.zeros_like(values[0])
+        )
+    return jnp.matmul(jnp.ones(len(values), jnp.float32), values, precision="highest")
 
 
 def _split(sums: Sequence[Changes], ndim: int) -> list[Array | None]:
@@ -108,7 +114,8 @@ class Around:
         if network.legs is not None:
             size = (len(network.legs), 1, network.span)
             start = jnp.uint32(0), self.near.cell, number * network.span
-            return list(lax.dynamic_slice(network.legs, start, size, allow_negative_indices=False)[:, 0])
+            read = partial(lax.dynamic_slice, slice_sizes=size, allow_negative_indices=False)
+            return list(on_table(read)(network.legs, start)[:, 0])
         if network.cell_of is None or not any(isinstance(each, Path) for each in network.packing.counters):
             return []
         nodes = {"i": ends[1] - network.num_cells, "j": ends[2] - network.num_cells}

@@ -5,13 +5,15 @@ dyads trade states. Where both ends of a tie are bounded, two nodes trade partne
 Bandyopadhyay 1996). The dyads are chosen without a look at the network, so Barker's rule needs no correction.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, UInt
 
 from b2l_jax.network import Network, Swaps, Words
-from b2l_jax.sampling.dense.rows import take
+from b2l_jax.runtime.kernels import inner_kernel, on_table, take
 from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, put
 
 # A swap takes four updates or more, so with one for every other dyad a sweep costs at least three.
@@ -57,6 +59,11 @@ def _cells(network: Network, swaps: Swaps, number: Int[Array, ""]) -> tuple[UInt
     return cells[(place + number) % len(rows), place], sizes[(place + number) % len(rows), place]
 
 
+@on_table
+def _rows(table: Array, cells: UInt[Array, " cell"]) -> Array:
+    return table[cells]
+
+
 def swapped(
     kernel: Kernel,
     network: Network,
@@ -72,9 +79,9 @@ def swapped(
 
     def swap(at: Array, carry: tuple[Words, Excess]) -> tuple[Words, Excess]:
         cells, size = take(all_cells, at), take(sizes, at).astype(jnp.int32)
-        old = network.packing.state((carry[0][0][cells],))
+        old = network.packing.state((_rows(carry[0][0], cells),))
         is_free = (
-            network.free[jnp.minimum(cells, len(network.free) - 1)]
+            _rows(network.free, jnp.minimum(cells, len(network.free) - 1))
             | (jnp.arange(len(cells)) >= size)[:, None]
         )
         traded = jnp.where(is_free.all(0), old[jnp.arange(len(cells)) ^ 1], old)
@@ -92,4 +99,5 @@ def swapped(
         turns = 2 * size * (traded != old).any()
         return lax.fori_loop(jnp.int32(0), turns, step, (*carry, jnp.zeros_like(uniform[0])))[:2]
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(num_visited // DYADS_PER_SWAP), swap, (chains.words, excess))
+    loop = partial(lax.fori_loop, jnp.int32(0), jnp.int32(num_visited // DYADS_PER_SWAP), swap)
+    return inner_kernel(loop)((chains.words, excess))

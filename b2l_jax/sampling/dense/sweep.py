@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from b2l_jax.network import NONE, POS, Decays, Neighbourhood, Network, Words
-from b2l_jax.runtime.kernels import barrier
-from b2l_jax.sampling.dense.rows import Around, over_rows, take
+from b2l_jax.runtime.kernels import barrier, inner_kernel, take
+from b2l_jax.sampling.dense.rows import Around, over_rows
 from b2l_jax.sampling.dense.spans import stretches
 from b2l_jax.sampling.dense.swaps import num_swaps, swapped
 from b2l_jax.sampling.dense.tours import num_draws, toured, turn_of
@@ -90,7 +90,7 @@ def _sweep(
         now = chains._replace(words=carry[0])
         carry = swapped(kernel, network, network.swaps, now, carry[1], number, spare, end)
     for own, start, stop in stretches(network, end):
-        carry = lax.fori_loop(start, stop, partial(visit, own), carry)
+        carry = inner_kernel(partial(lax.fori_loop, start, stop, partial(visit, own)))(carry)
     return chains._replace(words=carry[0])
 
 

@@ -21,10 +21,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt
 
 from b2l_jax.network import ANY, NONE, POS, Network, Tour, Words
-from b2l_jax.runtime.kernels import barrier
+from b2l_jax.runtime.kernels import barrier, inner_kernel, take
 from b2l_jax.runtime.sizes import padded
 from b2l_jax.sampling.dense.layout import Cells, Shape
-from b2l_jax.sampling.dense.rows import Around, take
+from b2l_jax.sampling.dense.rows import Around
 from b2l_jax.sampling.dense.update import Chains, Excess, Kernel, draw, of_state, weighed
 
 # What a step does to its cell. A move ends with a visit that restores its cells in the chains that refuse
@@ -202,5 +202,5 @@ def toured(
 
     begun = Progress(excess, excess, jnp.zeros_like(uniform[0]), jnp.zeros_like(uniform[0], bool))
     carry = chains.words, jnp.zeros_like(chains.words[0][: len(network.free)]), begun
-    words, _, ended = lax.fori_loop(jnp.uint32(0), most_steps[route], step, carry)
+    words, _, ended = inner_kernel(partial(lax.fori_loop, jnp.uint32(0), most_steps[route], step))(carry)
     return words, ended.excess

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt
 
 from b2l_jax.network import NEG, NONE, POS, Decays, Neighbourhood, Network, Words
-from b2l_jax.runtime.kernels import barrier
-from b2l_jax.sampling.dense.rows import Around, take
+from b2l_jax.runtime.kernels import barrier, take
+from b2l_jax.sampling.dense.rows import Around
 from b2l_jax.terms.custom import Custom
 from b2l_jax.terms.statistics import Changes, Statistic, weighted_change
 

@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from b2l_jax.network import Path, Star, leg_names
+from b2l_jax.runtime.kernels import on_table
 
 T = TypeVar("T")
 Index = Int[Array, ""]
@@ -70,11 +71,13 @@ class Change(NamedTuple):
     closure: Float[Array, ""]
 
 
+@on_table
 def get(array: Array, index: Index) -> Array:
     value = lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
     return value.astype(jnp.int32) if jnp.issubdtype(array.dtype, jnp.integer) else value
 
 
+@on_table
 def put(array: Array, index: Index, value: Any) -> Array:
     return lax.dynamic_update_index_in_dim(
         array, jnp.asarray(value, array.dtype), index, 0, allow_negative_indices=False

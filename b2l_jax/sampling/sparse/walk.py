@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt
 
-from b2l_jax.runtime.kernels import SCALAR_OPTIONS, one_kernel
+from b2l_jax.runtime.kernels import SCALAR_OPTIONS, inner_kernel, one_kernel
 from b2l_jax.sampling.dense.sweep import MAX_RECORDS
 from b2l_jax.sampling.sparse.favoured import Favoured
 from b2l_jax.sampling.sparse.graph import (
@@ -175,6 +175,7 @@ def _step(
 def _loaded(structure: Structure, tables: Tables, site: Site, ties: Ties, size: int) -> Walker:
     """The network of these ties, built by adding them in turn."""
 
+    @inner_kernel
     def add(slot: Index, carry: tuple[Graph, Array]) -> tuple[Graph, Array]:
         (graph, totals), (i, j) = carry, _ends(get(ties.listed, slot))
         found = change(structure, tables, graph, i, j)
@@ -218,6 +219,7 @@ def run(
 ) -> tuple[Ties, Float[Array, "record statistic"]]:
     """One chain's ties after a run, and its totals along the way."""
 
+    @inner_kernel
     def record(number: Index, carry: tuple[Walker, Array]) -> tuple[Walker, Array]:
         def step(turn: Index, walker: Walker) -> Walker:
             counter = seed + DRAWS_PER_STEP * (number * steps_per_record + turn).astype(jnp.uint64)
@@ -241,4 +243,4 @@ def observe(
     def note(place: Index, changes: Array) -> Array:
         return put(changes, place, change(structure, tables, graph, *_ends(get(asked, place))).statistics)
 
-    return totals, repeat(len(asked), note, jnp.zeros((len(asked), len(totals))))
+    return totals, inner_kernel(partial(repeat, len(asked), note))(jnp.zeros((len(asked), len(totals))))
