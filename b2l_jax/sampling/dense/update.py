@@ -171,4 +171,6 @@ def put(
     around = Around.of(network, chains.words, cell, chains.decays)
     log_odds, excess_at = weighed(kernel, around, chains, excess)
     gain = of_state(kernel, log_odds, new) - of_state(kernel, log_odds, around.state)
-    return around.written(new), excess_at(new), gain
+    # XLA copies the table unless the write provably follows every read. So it waits for the gain.
+    late = new + jnp.isnan(gain) * barrier(jnp.zeros((), new.dtype))
+    return around.written(late), excess_at(new), gain
