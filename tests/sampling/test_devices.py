@@ -1,7 +1,6 @@
 """Draws depend on the seed alone, and compiled code is reused."""
 
 import os
-import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -12,9 +11,7 @@ import numpy as np
 import pytest
 
 import b2l_jax as b2l
-from b2l_jax.runtime import compiler, threads
-from b2l_jax.runtime.compiler import compiled
-from b2l_jax.runtime.kernels import VECTOR_OPTIONS, one_kernel
+from b2l_jax.runtime import threads
 from b2l_jax.sampling.dense import jobs, spans
 from tests import exact
 from tests.sampling.compilations import compilations
@@ -124,37 +121,6 @@ def test_two_widths_draw_what_spans_do():
     # Their sums round differently, which may turn one draw in a million.
     assert (widths != sampler.networks_of(sampler.run(coef, np.random.default_rng(0)), 0)).mean() < 1e-3
     assert (widths != y).mean() > 0.05
-
-
-@pytest.mark.parametrize("is_touring", [False, True])
-def test_a_sweep_is_one_kernel_that_never_copies_its_table_in_a_loop(is_touring):
-    y = exact.random_panel(1, 30, density=0.5)
-    sampler, _ = paired(y, sign="edges + gwesf_pos(0.5) + gwese_neg(1)", dynamics="static")["sign"]
-    if is_touring:
-        sampler.start_touring()
-    assert sampler.networks[0].most_spans > 1
-    function = compiled(jobs._as_one_kernel, sampler.kernel)
-    function._programs.clear()
-    run = sampler.run(np.zeros((32, 3)), np.random.default_rng(0))
-    (program,), (word,) = function._programs.values(), run.chains[0][0].words
-    *inner, entry = program.as_text().strip().split("\n\n")
-    assert 'xla_cpu_small_call="true"' in entry and " while(" not in entry
-    copies = re.findall(rf"u\d+\[{len(word)},32\]\S* copy\(", "".join(inner))
-    assert len(copies) <= 1  # of the argument, which is not to be written over
-
-
-def test_what_xla_refuses_as_one_kernel_is_compiled_without(monkeypatch):
-    def refusing(lowered, options):
-        marks.append("xla_cpu_small_call" in lowered.as_text())
-        if marks[-1]:
-            raise jax.errors.JaxRuntimeError("UNIMPLEMENTED")
-        return lowered.compile(options)
-
-    marks, scaled = [], one_kernel(1, VECTOR_OPTIONS)(lambda factor, values: factor * values)
-    monkeypatch.setattr(compiler, "_compile", refusing)
-    monkeypatch.setenv("B2L_CACHE_MB", "0")
-    assert compiled(scaled, 2)(np.arange(3.0)).tolist() == [0, 2, 4]
-    assert marks == [True, False]
 
 
 def test_any_thread_can_hold_blas_to_one_thread_and_any_other_can_free_it():

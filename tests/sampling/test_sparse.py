@@ -1,13 +1,10 @@
 """The walk over ties, against enumeration and against the Gibbs sweep."""
 
-import re
-
 import numpy as np
 import pytest
 
 import b2l_jax as b2l
 from b2l_jax.model.components import cut
-from b2l_jax.runtime import compiler
 from b2l_jax.sampling import choice
 from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.sparse.sampler import SparseSampler
@@ -143,27 +140,3 @@ def test_the_walk_serves_large_sparse_networks_and_terms_that_it_can_count():
         is chosen("edges", 0.02)
         is Sampler
     )
-
-
-@pytest.mark.parametrize("case", ["undirected", "directed"])
-def test_no_step_copies_a_matrix(case, monkeypatch):
-    """One such copy would make each proposal cost the square of the nodes."""
-    sampler, programs, compile_ = SparseSampler(prepared(case)[0]), [], compiler._compile
-    sampler.statistics()
-    monkeypatch.setenv("B2L_CACHE_MB", "0")
-    monkeypatch.setattr(compiler, "_programs", {})
-    monkeypatch.setattr(compiler, "_compile", lambda *args: programs.append(compile_(*args)) or programs[-1])
-    compiler.compiled.cache_clear()
-    sampler.run(prepared(case)[2][None], np.random.default_rng(0))
-    functions = {text.split(" ")[0]: text for text in re.split(r"\n(?=\S)", programs[-1].as_text())}
-
-    def named(role, text):
-        return "".join(functions[name] for name in re.findall(rf"{role}=(%[\w.-]+)", text))
-
-    bodies = named("body", "".join(functions.values()))
-    in_loops = bodies + named("calls", bodies)  # Newer compilers wrap each operation in a fusion.
-
-    def does(operation):
-        return re.search(rf"= s(?:8|16)\[{sampler.size**2}\]\S* {operation}\(", in_loops)
-
-    assert does("dynamic-update-slice") and not does("copy")

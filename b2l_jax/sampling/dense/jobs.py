@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from b2l_jax.network import Decays, Network
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.compiler import compiled
-from b2l_jax.runtime.kernels import VECTOR_OPTIONS, one_kernel
+from b2l_jax.runtime.kernels import IS_OLD_XLA, VECTOR_OPTIONS, one_kernel
 from b2l_jax.runtime.sizes import round_up
 from b2l_jax.runtime.threads import check_stop, on_cores
 from b2l_jax.sampling.dense import sweep
@@ -81,7 +81,9 @@ def _as_one_kernel(kernel: Kernel, *job: Any) -> Result:
 
 
 def run_one(job: Job) -> Result:
-    return compiled(_as_one_kernel if job.kernel.is_own else sweep.run, job.kernel)(*job[1:])
+    # Without a table of legs, an old XLA's kernel takes twice as long as its operations do one by one.
+    is_marked = job.kernel.fits_one_kernel and not (IS_OLD_XLA and job.network.cell_of is not None)
+    return compiled(_as_one_kernel if is_marked else sweep.run, job.kernel)(*job[1:])
 
 
 def run_all(jobs: Sequence[Job]) -> list[Result]:

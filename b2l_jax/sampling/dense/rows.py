@@ -23,8 +23,8 @@ from b2l_jax.terms.statistics import Changes
 
 T = TypeVar("T")
 
-# An old XLA copies one row element by element, and several with vectors. So a leg is read together with the
-# next rows, which always exist: the nodes' rows come after the cells'.
+# Outside a kernel, an old XLA copies one row element by element, and several with vectors. So a leg is read
+# together with the next rows, which always exist: the nodes' rows come after the cells'.
 ROWS_READ_TOGETHER = 3
 # Those are addressed in the flattened table. Past this size a 32-bit address would wrap.
 MAX_FLAT_SIZE = 2**31 - 1
@@ -38,7 +38,7 @@ Steps = dict[tuple[int, str], list[Rows]]  # what to add, by word and by name
 
 def _gather(word: Rows, rows: UInt[Array, " read"], is_leg: bool) -> UInt[Array, "read _"]:
     """Those rows, each of which may be followed by more."""
-    if not (is_leg and IS_OLD_XLA) or word.size > MAX_FLAT_SIZE:
+    if not (is_leg and IS_OLD_XLA) or is_in_old_kernel() or word.size > MAX_FLAT_SIZE:
         return word.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
     width, numbers = word.shape[1], lax.GatherDimensionNumbers((1,), (), (0,))
     size = ROWS_READ_TOGETHER * width

@@ -14,11 +14,13 @@ from b2l_jax.model.components import Cut
 from b2l_jax.network import SIGN_OF_STATE, Decays, leg_names
 from b2l_jax.runtime import devices, progress
 from b2l_jax.runtime.compiler import compiled
+from b2l_jax.runtime.kernels import IS_OLD_XLA
 from b2l_jax.runtime.seeds import raw_keys
 from b2l_jax.runtime.sizes import round_up
 from b2l_jax.runtime.threads import cached_property
 from b2l_jax.sampling.dense import jobs, observing, sweep
 from b2l_jax.sampling.dense.layout import Cells, Mask, Shape, lay_out, shape_of, words_of
+from b2l_jax.sampling.dense.spans import in_two_widths
 from b2l_jax.sampling.dense.tours import EXTRA_SWEEPS, Steps, tour_of
 from b2l_jax.sampling.dense.update import Chains, Penalty
 from b2l_jax.sampling.loglik import Dyads
@@ -43,10 +45,11 @@ class Sampler(Simulator):
         self.shape = shape_of(cut, self.cells)
         if shape:  # It is there to share a compilation, so its spans are kept.
             self.shape = Shape.covering([self.shape, shape])._replace(is_ragged=shape.is_ragged)
-        self.networks = [
-            devices.put(lay_out(cut, transition, cells, self.shape))
-            for transition, cells in zip(cut.transitions, self.cells, strict=True)
-        ]
+        pairs = zip(cut.transitions, self.cells, strict=True)
+        networks = [lay_out(cut, transition, cells, self.shape) for transition, cells in pairs]
+        if IS_OLD_XLA and not self.kernel.fits_one_kernel:
+            networks = list(in_two_widths(networks))
+        self.networks = devices.put(networks)
         self.width = devices.batch_width()
         self.keeps_tally = False  # for `tally_of`; it takes another program, so set it before the first run
         self._counts: dict[Callable[..., np.ndarray], list[np.ndarray]] = {}

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt
 
 from b2l_jax.network import NEG, NONE, POS, Decays, Neighbourhood, Network, Words
-from b2l_jax.runtime.kernels import barrier, take
+from b2l_jax.runtime.kernels import IS_OLD_XLA, barrier, take
 from b2l_jax.sampling.dense.rows import Around
 from b2l_jax.terms.custom import Custom
 from b2l_jax.terms.statistics import Changes, Statistic, weighted_change
+from b2l_jax.terms.triads import Triads
 
 Excess = Float[Array, "term chain"] | None  # None without a taper
 
@@ -27,9 +28,10 @@ class Kernel:
     states: tuple[int, ...]
 
     @property
-    def is_own(self) -> bool:
-        """False with a user's term, which may hold operations that a CPU kernel cannot."""
-        return not any(isinstance(statistic, Custom) for statistic in self.statistics)
+    def fits_one_kernel(self) -> bool:
+        """A user's term may hold operations that a CPU kernel cannot. So do triads, for an old XLA."""
+        misfits = (Custom, Triads) if IS_OLD_XLA else Custom
+        return not any(isinstance(statistic, misfits) for statistic in self.statistics)
 
     @property
     def with_every_state(self) -> "Kernel":
