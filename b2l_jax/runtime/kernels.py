@@ -22,7 +22,7 @@ Function = Callable[..., Any]
 # The first splits each small operation over threads. The second hands sums to a library, whose calls keep
 # a loop from becoming one kernel: NUTS then takes twice as long.
 SPLITTING_PASSES = ("cpu-parallel-task-assigner", "dot-library-rewriter")
-# This makes kernels of loops. XLA aborts if that puts one kernel inside another.
+# This makes kernels of loops. Before jax 0.12.2, XLA aborts if that puts one kernel inside another.
 HOISTING = "small-while-loop-hoisting"
 # Before jax 0.12.1 a kernel can hold no scatter, so XLA makes none of a sweep by itself.
 IS_OLD_XLA = jax.__version_info__ < (0, 12, 1)
