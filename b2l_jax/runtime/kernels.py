@@ -42,8 +42,11 @@ CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
 }
 VECTOR_OPTIONS = CPU_OPTIONS | {"xla_disable_hlo_passes": ",".join([HOISTING, *SPLITTING_PASSES])}
-# Fusion moves a read of an array past a write to it, which then costs a copy of the whole array.
-SCALAR_OPTIONS = {"xla_disable_hlo_passes": ",".join(["fusion", HOISTING, *SPLITTING_PASSES])}
+# Fusion keeps scalars in registers. But it moves a read of an array past a write to it, which then costs a
+# copy of the whole array, unless `unfused` can stop that.
+SCALAR_OPTIONS = {
+    "xla_disable_hlo_passes": ",".join([*([] if IS_NEW_XLA else ["fusion"]), HOISTING, *SPLITTING_PASSES])
+}
 
 _is_in_kernel = contextvars.ContextVar("is_in_kernel", default=False)
 _makes_kernels = contextvars.ContextVar("makes_kernels", default=True)
@@ -67,7 +70,7 @@ def is_in_old_kernel() -> bool:
 
 
 def nests_kernels() -> bool:
-    """Whether the code is traced for a new XLA on a CPU, which `inner_kernel` and `on_table` steer."""
+    """Whether the code is traced for a new XLA on a CPU, which `inner_kernel` and `unfused` steer."""
     return IS_NEW_XLA and _makes_kernels.get() and not devices.is_accelerator()
 
 
@@ -101,17 +104,26 @@ def barrier(values: T) -> T:
     return lax.optimization_barrier(values)
 
 
+def unfused(function: Function) -> Function:
+    """For a function of arrays. A new XLA gives it a call of its own, and fuses nothing into that."""
+
+    @wraps(function)
+    def call(*args: Any) -> Any:
+        return _kept_apart(jax.jit(function)(*args)) if nests_kernels() else function(*args)
+
+    return call
+
+
 def on_table(function: Function) -> Function:
     """For a function of arrays that reads or writes a small part of the first.
 
-    If that table is large it gets a call of its own, in which it is independent of no other operation.
+    If that table is large it is `unfused`, and so independent of no other operation.
     """
 
     @wraps(function)
     def access(table: Any, *args: Any) -> Any:
-        if nests_kernels() and table.size * table.dtype.itemsize >= LARGE_TABLE:
-            return _kept_apart(jax.jit(function)(table, *args))
-        return function(table, *args)
+        is_large = table.size * table.dtype.itemsize >= LARGE_TABLE
+        return (unfused(function) if is_large else function)(table, *args)
 
     return access
 
@@ -128,7 +140,7 @@ def _as_kernel(function: Function, *args: Any) -> Any:
 def inner_kernel(function: Function) -> Function:
     """For a function of arrays that must be a kernel, even where a new XLA declines the whole program.
 
-    It must touch large arrays through `on_table` alone, and change them in place.
+    It must touch large arrays in `unfused` functions alone, and change them in place.
     """
     return partial(_as_kernel, function) if nests_kernels() else function
 

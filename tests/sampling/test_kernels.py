@@ -88,13 +88,14 @@ def test_a_sweep_updates_its_table_in_place_and_in_a_kernel(case, compiled_run, 
     assert "scatter" not in kernels
 
 
-@pytest.mark.parametrize("directed", [False, True])
-def test_a_walk_updates_its_matrices_in_place_and_in_a_kernel(directed, compiled_run):
-    """One copy would make each proposal cost the square of the nodes."""
+@pytest.mark.parametrize(("size", "directed"), [(800, False), (800, True), (40, True)])
+def test_a_walk_updates_its_arrays_in_place_and_in_a_kernel(size, directed, compiled_run):
+    """One copy would make each proposal cost the nodes, or their square."""
     formula = "edges + gwesp(0.5)" + " + mutual + gwodegree(0.5)" * directed
-    sampler = SparseSampler(component(800, 0.005, directed, interaction=formula))
+    sampler = SparseSampler(component(size, 4 / size, directed, interaction=formula))
     _, text, kernels = compiled_run(sampler)
     assert_written_in_place(text, rf"s(?:8|16)\[{sampler.size**2}\]")
+    assert_written_in_place(text, rf"s32\[(?:{sampler.size}|{sampler.room.ties})\]")
     assert not re.search("dynamic.update.slice", kernels)
 
 

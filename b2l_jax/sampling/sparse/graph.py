@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from b2l_jax.network import Path, Star, leg_names
-from b2l_jax.runtime.kernels import on_table
+from b2l_jax.runtime.kernels import unfused
 
 T = TypeVar("T")
 Index = Int[Array, ""]
@@ -42,11 +42,14 @@ class Graph(NamedTuple):
     num_neighbours: Int[Array, " node"]
     sent: Int[Array, " node"]
     received: Int[Array, " node"]
+    common: Int[Array, " node"]  # see `at_dyad`
+    num_common: Index
 
     @classmethod
     def empty(cls, structure: Structure, size: int) -> "Graph":
         pairs, nodes = jnp.zeros(size * size, jnp.int16), jnp.zeros(size, jnp.int32)
-        return cls(pairs.astype(jnp.int8), (pairs,) * len(structure.paths), pairs, nodes, nodes, nodes)
+        partners = (pairs,) * len(structure.paths)
+        return cls(pairs.astype(jnp.int8), partners, pairs, nodes, nodes, nodes, nodes, jnp.int32(0))
 
     def at(self, a: Index, b: Index) -> Index:
         return a * len(self.sent) + b
@@ -71,17 +74,20 @@ class Change(NamedTuple):
     closure: Float[Array, ""]
 
 
-@on_table
+def _unsigned(index: Index) -> Array:
+    """XLA holds every index within its array, and such a one on one side only."""
+    return jnp.asarray(index, jnp.uint32)
+
+
+@unfused
 def get(array: Array, index: Index) -> Array:
-    value = lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+    value = lax.dynamic_index_in_dim(array, _unsigned(index), 0, False)
     return value.astype(jnp.int32) if jnp.issubdtype(array.dtype, jnp.integer) else value
 
 
-@on_table
+@unfused
 def put(array: Array, index: Index, value: Any) -> Array:
-    return lax.dynamic_update_index_in_dim(
-        array, jnp.asarray(value, array.dtype), index, 0, allow_negative_indices=False
-    )
+    return lax.dynamic_update_index_in_dim(array, jnp.asarray(value, array.dtype), _unsigned(index), 0)
 
 
 def repeat(count: Any, body: Callable[[Index, T], T], start: T) -> T:
@@ -93,20 +99,34 @@ def only_if(condition: Any, change: Callable[[T], T], start: T) -> T:
     return repeat(condition, lambda _, carry: change(carry), start)
 
 
-def _over_common(
-    structure: Structure, graph: Graph, i: Index, j: Index, body: Callable[[dict[str, Index], T], T], start: T
-) -> T:
-    """Call `body` with the nodes i, j and k, for each common neighbour k. It walks the shorter list."""
+def at_dyad(structure: Structure, graph: Graph, i: Index, j: Index) -> Graph:
+    """With the common neighbours of i and j listed, as `change` and `toggled` need them.
+
+    It walks the shorter list, and writes down each node but keeps only the common ones. A branch on that
+    would be mispredicted, which costs more.
+    """
+    if not structure.paths:
+        return graph
     is_shorter = get(graph.num_neighbours, i) <= get(graph.num_neighbours, j)
     own, other = lax.select(is_shorter, i, j), lax.select(is_shorter, j, i)
 
-    def visit(place: Index, carry: T) -> T:
-        k = get(graph.neighbours, graph.at(own, place))
+    def visit(place: Index, found: tuple[Array, Index]) -> tuple[Array, Index]:
+        (common, count), k = found, get(graph.neighbours, graph.at(own, place))
         tied = get(graph.tied, graph.at(other, k))
         tied = tied | get(graph.tied, graph.at(k, other)) if structure.directed else tied
-        return only_if(tied, lambda carry: body({"i": i, "j": j, "k": k}, carry), carry)
+        return put(common, count, k), count + tied
 
-    return repeat(get(graph.num_neighbours, own), visit, start)
+    common, count = repeat(get(graph.num_neighbours, own), visit, (graph.common, jnp.int32(0)))
+    return graph._replace(common=common, num_common=count)
+
+
+def _over_common(graph: Graph, i: Index, j: Index, body: Callable[[dict[str, Index], T], T], start: T) -> T:
+    """Call `body` with the nodes i, j and k, for each common neighbour k."""
+
+    def visit(place: Index, carry: T) -> T:
+        return body({"i": i, "j": j, "k": get(graph.common, place)}, carry)
+
+    return repeat(graph.num_common, visit, start)
 
 
 def _cell(structure: Structure, graph: Graph, a: Index, b: Index) -> Index:
@@ -173,7 +193,7 @@ def change(structure: Structure, tables: Tables, graph: Graph, i: Index, j: Inde
             found.closure + ties / get(graph.num_neighbours, nodes["k"]).astype(float) ** 2,
         )
 
-    found = _over_common(structure, graph, i, j, add_partner, found)
+    found = _over_common(graph, i, j, add_partner, found)
     own = [get(totals, count) for totals, count in zip(tables.partner_totals, found.partners, strict=True)]
     return found._replace(statistics=sum(own, found.statistics))
 
@@ -220,7 +240,7 @@ def _recounted(
             counted.append(stored)
         return tuple(counted)
 
-    pairs = zip(_over_common(structure, graph, i, j, recount, graph.partners), own, strict=True)
+    pairs = zip(_over_common(graph, i, j, recount, graph.partners), own, strict=True)
     return graph._replace(
         partners=tuple(put(stored, _cell(structure, graph, i, j), count) for stored, count in pairs)
     )

@@ -21,6 +21,7 @@ from b2l_jax.sampling.sparse.graph import (
     Index,
     Structure,
     Tables,
+    at_dyad,
     change,
     get,
     of_node,
@@ -147,6 +148,7 @@ def _step(
     is_possible = (kind > 0) & (removes | has_room & (get(walker.graph.tied, walker.graph.at(i, j)) == 0))
 
     def attempt(walker: Walker) -> Walker:
+        walker = walker._replace(graph=at_dyad(structure, walker.graph, i, j))
         graph, (_, count), totals = walker
         found = change(structure, weights.tables, graph, i, j)
         moved = step * (found.statistics + get(weights.covariates, kind))
@@ -178,6 +180,7 @@ def _loaded(structure: Structure, tables: Tables, site: Site, ties: Ties, size: 
     @inner_kernel
     def add(slot: Index, carry: tuple[Graph, Array]) -> tuple[Graph, Array]:
         (graph, totals), (i, j) = carry, _ends(get(ties.listed, slot))
+        graph = at_dyad(structure, graph, i, j)
         found = change(structure, tables, graph, i, j)
         totals += found.statistics + get(site.covariates, get(site.kinds, graph.at(i, j)))
         # Always, but only after the totals have been read from the graph.
@@ -240,7 +243,10 @@ def observe(
     """The totals of these ties, and what a tie at each of the dyads `asked` adds to the dependent ones."""
     graph, _, totals = _loaded(structure, tables, site, ties, size)
 
-    def note(place: Index, changes: Array) -> Array:
-        return put(changes, place, change(structure, tables, graph, *_ends(get(asked, place))).statistics)
+    def note(place: Index, carry: tuple[Graph, Array]) -> tuple[Graph, Array]:
+        i, j = _ends(get(asked, place))
+        graph = at_dyad(structure, carry[0], i, j)
+        return graph, put(carry[1], place, change(structure, tables, graph, i, j).statistics)
 
-    return totals, inner_kernel(partial(repeat, len(asked), note))(jnp.zeros((len(asked), len(totals))))
+    start = graph, jnp.zeros((len(asked), len(totals)))
+    return totals, inner_kernel(partial(repeat, len(asked), note))(start)[1]
