@@ -45,7 +45,7 @@ class Block:
     def name(self) -> str:
         return "+".join(self.samplers)
 
-    @property
+    @cached_property
     def simulated(self) -> dict[str, Simulator]:
         """The components whose likelihood has no closed form."""
         return {
@@ -97,9 +97,9 @@ class Block:
     @cached_property
     def pseudo_fit(self) -> Normal:
         start = np.concatenate([sampler.design.start for sampler in self.samplers.values()])
-        mean, cov = self.pseudo.laplace(start)
-        scale = np.where(self.prior.is_decay, FIRST_DECAY_SPREAD * start / np.sqrt(np.diag(cov)), 1.0)
-        return Normal(np.where(self.prior.is_decay, start, mean), cov * np.outer(scale, scale))
+        fit = self.pseudo.laplace(start)
+        scale = np.where(self.prior.is_decay, FIRST_DECAY_SPREAD * start / fit.sd, 1.0)
+        return Normal(np.where(self.prior.is_decay, start, fit.mean), fit.cov * np.outer(scale, scale))
 
     def choose_moves(
         self, points: Float[np.ndarray, "row term"], rng: np.random.Generator, num_sweeps: int = 0

@@ -84,7 +84,7 @@ def _adjusted(
 
 
 def _upper(normal: Normal) -> np.ndarray:
-    return np.linalg.cholesky(np.linalg.inv(normal.cov)).T
+    return np.linalg.cholesky(normal.precision).T
 
 
 def _drawn(

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from b2l_jax.model.priors import Prior
+from b2l_jax.runtime.threads import cached_property
 from b2l_jax.sampling.loglik import LogLikelihood, Matrix, Points, Vector
 
 # Of a correlation matrix. It keeps the root of a singular one invertible.
@@ -19,13 +19,14 @@ MAX_NEWTON_STEPS, NEWTON_TOLERANCE = 100, 1e-8
 SUFFICIENT_GAIN, MAX_HALVINGS = 0.1, 60
 
 
-class Normal(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Normal:
     """A guess at a posterior."""
 
     mean: Vector
     cov: Matrix
 
-    @property
+    @cached_property
     def sd(self) -> Vector:
         return np.sqrt(np.diag(self.cov))
 
@@ -34,20 +35,30 @@ class Normal(NamedTuple):
         """The sds, to divide by: one of 0 is made tiny."""
         return np.maximum(self.sd, np.finfo(float).tiny)
 
-    @property
+    @cached_property
     def root(self) -> Matrix:
         values, vectors = np.linalg.eigh(self.cov / np.outer(self.sd, self.sd))
         return self.sd[:, None] * vectors * np.sqrt(np.maximum(values, LEAST_EIGENVALUE))
+
+    @cached_property
+    def precision(self) -> Matrix:
+        return np.linalg.inv(self.cov)
+
+    @cached_property
+    def _whitening(self) -> Matrix:
+        return np.linalg.inv(self.root).T
 
     def sample(self, count: int, rng: np.random.Generator) -> Points:
         return self.mean + rng.standard_normal((count, len(self.mean))) @ self.root.T
 
     def standardise(self, points: Points) -> Points:
-        return np.linalg.solve(self.root, (points - self.mean).T).T
+        return (points - self.mean) @ self._whitening
 
     @classmethod
     def of(cls, points: Points, weights: np.ndarray | None = None) -> "Normal":
-        return cls(np.average(points, 0, weights), np.atleast_2d(np.cov(points.T, aweights=weights, ddof=0)))
+        shares = np.full(len(points), 1 / len(points)) if weights is None else weights / weights.sum()
+        spread = points - (mean := shares @ points)
+        return cls(mean, (spread.T * shares) @ spread)
 
 
 @dataclass(frozen=True)
@@ -61,14 +72,18 @@ class Posterior:
         values = [part.values(points[:, self.prior.slices[name]]) for name, part in self.parts.items()]
         return self.prior.log_prob(points) + sum(values)
 
+    @cached_property
+    def _normal_prior(self) -> Normal:
+        return Normal(*self.prior.moments)
+
     def derivatives(self, theta: Vector, anchor: Normal | None = None) -> tuple[float, Vector, Matrix]:
         """As for a log-likelihood, with a normal in place of the prior, and times `anchor`."""
         value, gradient, information = 0.0, np.zeros(len(theta)), np.zeros((len(theta),) * 2)
-        for mean, cov in [self.prior.moments, *([anchor] if anchor else [])]:
-            precision = np.linalg.inv(cov)
-            value -= 0.5 * (theta - mean) @ precision @ (theta - mean)
-            gradient -= precision @ (theta - mean)
-            information += precision
+        for normal in [self._normal_prior, *([anchor] if anchor else [])]:
+            pull = normal.precision @ (theta - normal.mean)
+            value -= 0.5 * (theta - normal.mean) @ pull
+            gradient -= pull
+            information += normal.precision
         for name, part in self.parts.items():
             at = self.prior.slices[name]
             own = part.derivatives(theta[at])

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from b2l_jax.errors import ModelError
 from b2l_jax.model.constraints.degrees import Bound
 from b2l_jax.model.taper import Taper
+from b2l_jax.runtime.threads import cached_property
 from b2l_jax.terms.custom import Custom
 from b2l_jax.terms.formula import Formula
 from b2l_jax.terms.parser import parse
@@ -53,7 +54,7 @@ class Design:
         self.is_decay = np.array([column.decay_slot is not None for column in self.columns], bool)
         self.decay_slots = [column.decay_slot for column in self.columns if column.decay_slot is not None]
 
-    @property
+    @cached_property
     def is_curved(self) -> bool:
         return bool(self.is_decay.any())
 
@@ -63,11 +64,11 @@ class Design:
             [all(isinstance(part, Dyadic) for _, part in column.parts) for column in self.columns], bool
         )
 
-    @property
+    @cached_property
     def is_dyad_independent(self) -> bool:
         return not self.taper and all(isinstance(statistic, Dyadic) for statistic in self.statistics)
 
-    @property
+    @cached_property
     def has_custom(self) -> bool:
         return any(isinstance(statistic, Custom) for statistic in self.statistics)
 

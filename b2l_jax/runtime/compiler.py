@@ -76,16 +76,17 @@ class Compiled:
 
     def __call__(self, *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        shapes = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         settings = tuple(getattr(jax.config, name) for name in TRACE_SETTINGS)
-        signature = structure, shapes, settings, devices.current()
-        with jax.default_device(devices.current()[0]):
-            if signature not in self._programs:
+        signature = structure, shapes, settings, (in_use := devices.current())
+        with jax.default_device(in_use[0]):
+            if (program := self._programs.get(signature)) is None:
                 with self._locks.setdefault(signature, threading.Lock()):
                     if signature not in self._programs:
                         self._programs[signature] = self._program(leaves, signature)
+                program = self._programs[signature]
             # Waiting here keeps a thread's work on that thread, and Ctrl-C prompt.
-            return jax.block_until_ready(self._programs[signature](*leaves))
+            return jax.block_until_ready(program(*leaves))
 
     def _program(self, leaves: Sequence[np.ndarray], signature: tuple[Any, ...]) -> Any:
         structure, shapes, settings, (device, *others) = signature

@@ -15,8 +15,9 @@ def round_up(size: int, multiple: int) -> int:
 
 def padded(array: np.ndarray, *sizes: int, fill: float = 0) -> np.ndarray:
     """The array, filled up to these sizes at the end of each axis."""
-    extra = [(0, size - now) for size, now in zip(sizes, array.shape, strict=True)]
-    return np.pad(array, extra, constant_values=fill)
+    larger = np.full(sizes, fill, array.dtype)
+    larger[tuple(map(slice, array.shape))] = array
+    return larger
 
 
 def on_grid(size: int) -> int:

@@ -15,7 +15,8 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from b2l_jax.runtime.kernels import barrier
-from b2l_jax.runtime.numerics import logsumexp, softmax
+from b2l_jax.runtime.numerics import logsumexp
+from b2l_jax.runtime.sizes import padded
 from b2l_jax.sampling.curve import Curve
 
 Vector = Float[np.ndarray, " term"]
@@ -120,7 +121,7 @@ class LogLikelihood(NamedTuple):
         means = self.differences @ np.exp(log_shares)[..., None]
         table = np.concatenate([self.differences - means, log_shares[:, None]], axis=1)
         steps = _step(self, points)
-        rows = np.c_[steps, np.ones(len(steps))].astype(dtype)
+        rows = padded(steps, len(steps), table.shape[1], fill=1).astype(dtype)
 
         def sums(piece: np.ndarray) -> np.ndarray:
             exponents = piece @ table
@@ -148,17 +149,18 @@ class LogLikelihood(NamedTuple):
         """The value, the gradient, and the information (minus the Hessian)."""
         differences = self.differences.astype(float)
         exponents = _step(self, theta) @ differences + self.log_weights
-        weights = softmax(exponents, axis=1)
+        log_totals = logsumexp(exponents)
+        weights = np.exp(exponents - log_totals[:, None])
         if self.curve:  # Fisher's information, which unlike the Hessian is never indefinite
             differences = self.curve.jacobian(theta) @ differences
-        means = (differences * weights[:, None]).sum(2)
+        means = np.vecdot(differences, weights[:, None])
         spread = (differences - means[..., None]) * np.sqrt(weights * abs(self.counts[:, None]))[:, None]
-        information = np.tensordot(spread, spread, ([0, 2],) * 2)
+        information = _products(spread)
         if len(lost := spread[self.counts < 0]):
             # What is missing takes information away (Louis 1982). Far from the mode, more than there is.
-            values, vectors = np.linalg.eigh(information - 2 * np.tensordot(lost, lost, ([0, 2],) * 2))
+            values, vectors = np.linalg.eigh(information - 2 * _products(lost))
             information = vectors * np.maximum(values, 0) @ vectors.T
-        return -self.counts @ logsumexp(exponents, axis=1), -self.counts @ means, information
+        return -self.counts @ log_totals, -self.counts @ means, information
 
     def centred(self, centre: Vector) -> "LogLikelihood":
         """The same function up to a constant, in float32, and most precise near `centre`."""
@@ -167,6 +169,12 @@ class LogLikelihood(NamedTuple):
         return LogLikelihood(
             self.differences.astype(np.float32), exponents.astype(np.float32), self.counts, centre, self.curve
         )
+
+
+def _products(values: Float[np.ndarray, "group term item"]) -> Matrix:
+    """Of each two terms, summed over groups and items."""
+    by_term = values.swapaxes(0, 1).reshape(values.shape[1], -1)
+    return by_term @ by_term.T
 
 
 def relative_weights(exponents: Float[np.ndarray, "*group item"]) -> tuple[np.ndarray, np.ndarray]:

@@ -208,7 +208,8 @@ class Simulator(ABC):
 
     def _natural(self, coef: Coef, dependence: Dependence) -> Float[np.ndarray, "transition chain statistic"]:
         """The coefficients of the kernel's statistics."""
-        return np.c_[coef, np.ones(len(coef)), np.ones(len(coef)) * dependence] @ self.loadings
+        ones = np.ones(len(coef))
+        return np.column_stack([coef, ones, ones * dependence]) @ self.loadings
 
     def _run_of(
         self, coef: Coef, records: Float[np.ndarray, "transition record chain value"], chains: Any

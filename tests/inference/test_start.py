@@ -16,7 +16,7 @@ def test_a_step_over_an_edge_is_taken_back(monkeypatch):
         (at,) = guess.mean
         tried.append(at)
         gradient, variance = (-at if at < 1 else -1000.0), (3.0 if len(tried) == 1 else 0.8)
-        better = guess._replace(mean=guess.mean + variance * gradient)
+        better = Normal(guess.mean + variance * gradient, guess.cov)
         return start.Step(guess.mean, np.array([gradient]), abs(gradient), better)
 
     monkeypatch.setattr(start, "newton_step", newton_step)

@@ -27,9 +27,11 @@ Draws = Float[np.ndarray, "chain draw term"]
 
 def _variances(draws: Draws) -> tuple[Float[np.ndarray, " term"], Float[np.ndarray, " term"]]:
     """Within the chains, and the estimate of the whole that adds their disagreement."""
+    by_chain, length = np.ascontiguousarray(draws.mT), draws.shape[1]  # Sums are quick along the last axis.
+    within = by_chain.var(2).mean(0)
     if len(draws) == 1:
-        return draws[0].var(0), draws[0].var(0)
-    return draws.var(1, ddof=1).mean(0), draws.var(1).mean(0) + draws.mean(1).var(0, ddof=1)
+        return within, within
+    return within * length / (length - 1), within + by_chain.mean(2).var(0, ddof=1)
 
 
 def effective_size(draws: Draws) -> Float[np.ndarray, " term"]:

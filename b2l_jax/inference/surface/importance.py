@@ -59,7 +59,8 @@ def log_proposal(guess: Normal, points: Points) -> Float[np.ndarray, " point"]:
     size = len(guess.mean)
     freedom = EXTRA_FREEDOM + size
     constant = lgamma((freedom + size) / 2) - lgamma(freedom / 2) - size / 2 * np.log(np.pi * freedom)
-    distances = (guess.standardise(points) ** 2).sum(1)
+    standard = guess.standardise(points)
+    distances = np.vecdot(standard, standard)
     return constant - np.linalg.slogdet(guess.root)[1] - (freedom + size) / 2 * np.log1p(distances / freedom)
 
 
@@ -73,18 +74,18 @@ def proposals(guess: Normal, count: int, rng: np.random.Generator) -> Points:
 def weigh(posterior: Posterior, guess: Normal, count: int, rng: np.random.Generator) -> Weighted:
     """Draw from a heavy-tailed version of `guess`, in mirrored pairs, and weight the points."""
     points = proposals(guess, count // 2, rng)
-    points = np.r_[points, 2 * guess.mean - points]
+    points = np.vstack([points, 2 * guess.mean - points])
     return Weighted(points, posterior.log_prob(points) - log_proposal(guess, points))
 
 
 def approximate(posterior: Posterior, guess: Normal, rng: np.random.Generator) -> Weighted:
     """Adapt the proposal until it fits. Tempered weights move it safely from a poor start."""
     count = max(LEAST_POINTS, POINTS_PER_TERM * len(guess.mean))
-    guess = guess._replace(mean=posterior.prior.inside(guess.mean[None])[0])
+    guess = Normal(posterior.prior.inside(guess.mean[None])[0], guess.cov)
     for _ in range(MAX_ADAPTATIONS):
         weighted = weigh(posterior, guess, count, rng)
         if np.isinf(weighted.log_ratios).all():
-            guess = guess._replace(cov=guess.cov / 4)
+            guess = Normal(guess.mean, guess.cov / 4)
             continue
         if weighted.ess > GOOD_SHARE * count:
             break

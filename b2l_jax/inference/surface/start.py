@@ -50,7 +50,7 @@ class Step(NamedTuple):
         return bool((self.gradient + later.gradient) @ (self.guess.mean - self.origin) < 0)
 
     def halved(self) -> "Step":
-        return self._replace(guess=self.guess._replace(mean=(self.origin + self.guess.mean) / 2))
+        return self._replace(guess=Normal((self.origin + self.guess.mean) / 2, self.guess.cov))
 
 
 def _stepped(block: Block, guess: Normal, ends: Mapping[str, Ends], stride: float) -> Step:
@@ -69,7 +69,7 @@ def _stepped(block: Block, guess: Normal, ends: Mapping[str, Ends], stride: floa
     gradient[decays], information[decays], information[:, decays] = 0, 0, 0
     information[decays, decays] = guess.sd[decays] ** -2
     # Averaging with the last step's curvature damps the swings of a model that is close to degenerate.
-    cov = np.linalg.inv((information + np.linalg.inv(guess.cov)) / 2)
+    cov = np.linalg.inv((information + guess.precision) / 2)
     step = DAMPING * cov @ gradient
     reach = np.sqrt(step @ block.pseudo.derivatives(guess.mean)[2] @ step)
     better = Normal(guess.mean + step * stride / max(reach, stride), cov)

@@ -12,6 +12,7 @@ from typing import TypeGuard
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from b2l_jax.runtime.sizes import round_up
 from b2l_jax.sampling.dense.sampler import Sampler
 from b2l_jax.sampling.simulator import Run, Simulator
 
@@ -35,48 +36,57 @@ def _lacks_switches(sampler: Simulator) -> TypeGuard[Sampler]:
     return sampler.num_free > 0 and sampler.sees_triads
 
 
+def _switchable(free: Masks, directed: bool) -> Int[np.ndarray, " node"]:
+    """The nodes with two free ties or more in some chain. A sweep switches any other by itself."""
+    return np.flatnonzero((free.sum(2) + directed * free.sum(1)).max(0) > 1)
+
+
 def _ties_of(
-    nodes: Int[np.ndarray, " chain"], free: Masks, directed: bool, rng: np.random.Generator
-) -> Masks:
-    """Two masks for each chain, stacked: the free ties of its node, and a random half of them."""
-    chains = np.flatnonzero(nodes < free.shape[1])
-    own = nodes[chains]
-    ties = np.hstack([free[chains, own], free[chains, :, own] & directed])
+    nodes: Int[np.ndarray, " node"], free: Masks, directed: bool, rng: np.random.Generator
+) -> tuple[Masks, Masks]:
+    """In each of the first chains, the free ties of its node; and a random half of them."""
+    chains = np.arange(len(nodes))
+    ties = np.hstack([free[chains, nodes], free[chains, :, nodes] & directed])
     ranks = np.where(ties, rng.random(ties.shape), np.inf).argsort(1).argsort(1)
-    sent, received = np.split(np.stack([ties, ties & (ranks % 2 == 0)], axis=1), 2, axis=2)
-    masks = np.zeros((len(free), 2, *free.shape[1:]), bool)
-    masks[chains, :, own], masks[chains, :, :, own] = sent, received if directed else sent
-    return masks.swapaxes(0, 1)
+
+    def as_masks(chosen: Bool[np.ndarray, "chain 2*node"]) -> Masks:
+        (sent, received), masks = np.split(chosen, 2, axis=1), np.zeros_like(free)
+        masks[chains, nodes], masks[chains, :, nodes] = sent, received if directed else sent
+        return masks
+
+    return as_masks(ties), as_masks(ties & (ranks % 2 == 0))
 
 
-def barriers(sampler: Sampler, run: Run, rng: np.random.Generator) -> Float[np.ndarray, " switch"]:
-    """The height in nats before each node's switch that is within reach, where one of the chains ended."""
-    coef, cut = run.coef[: sampler.width], sampler.cut
-    networks = [sampler.networks_of(run, place)[: len(coef)] for place in range(len(cut.transitions))]
-    free = [each.free & (own != 0) for each, own in zip(cut.transitions, networks, strict=True)]
-    # Node k is switched in chain k, counted round. For each transition: the whole switches, and the halves.
-    groups = [
-        [_ties_of(first + np.arange(len(coef)), own, cut.directed, rng) for own in free]
-        for first in range(0, max(own.shape[1] for own in networks), len(coef))
-    ]
-    wholes, halves = zip(*(np.hstack(own) for own in zip(*groups, strict=True)), strict=True)
+def _log_weights(run: Run) -> Float[np.ndarray, "transition chain"]:
+    return (run.differences[:, -1] * run.coef).sum(2) + run.offsets[:, -1]
 
-    def log_weights(own: Run) -> Float[np.ndarray, "transition chain"]:
-        return (own.differences[:, -1] * own.coef).sum(2) + own.offsets[:, -1]
 
-    def switched(masks: Sequence[Masks]) -> Run:
-        chains = np.arange(len(masks[0])) % len(coef)
-        signs = [np.where(mask, -own[chains], own[chains]) for mask, own in zip(masks, networks, strict=True)]
-        return sampler.measured(coef[chains], signs)
+def _is_barred(sampler: Sampler, run: Run, rng: np.random.Generator) -> bool:
+    """Whether a barrier stands before some node's switch that is within reach, where the chains ended."""
+    cut = sampler.cut
+    ended = [sampler.networks_of(run, place) for place in range(len(cut.transitions))]
+    free = [each.free & (own != 0) for each, own in zip(cut.transitions, ended, strict=True)]
+    nodes = [_switchable(own, cut.directed) for own in free]
+    if not (most := max(map(len, nodes))):
+        return False
+    # Each node is switched in a copy of one chain, counted round.
+    chains = np.arange(round_up(most, sampler.width)) % sampler.width
+    wholes, halves = zip(
+        *(_ties_of(own, ties[chains], cut.directed, rng) for own, ties in zip(nodes, free, strict=True)),
+        strict=True,
+    )
+
+    def switched(masks: Sequence[Masks]) -> np.ndarray:
+        signs = [np.where(mask, -own[chains], own[chains]) for mask, own in zip(masks, ended, strict=True)]
+        return _log_weights(sampler.measured(run.coef[chains], signs))
 
     counts = np.stack([own.sum((1, 2)) for own in wholes]) / (1 if cut.directed else 2)
-    before = np.tile(log_weights(run)[:, : len(coef)], len(groups))
-    after = log_weights(switched(wholes))
-    # A node without free ties has nothing to switch, and nor has a chain past the last node.
-    if not (is_near := (after > before - REACH) & (counts > 0)).any():
-        return np.zeros(0)
-    log_ways = [lgamma(count + 1) - 2 * lgamma(count / 2 + 1) for count in counts[is_near].tolist()]
-    return (np.minimum(before, after) - log_weights(switched(halves)))[is_near] - log_ways
+    log_ways = np.vectorize(lgamma)(counts + 1) - 2 * np.vectorize(lgamma)(counts / 2 + 1)
+    before, half_way = _log_weights(run)[:, chains], switched(halves) + log_ways
+    if not (is_steep := before - half_way > BARRIER).any():
+        return False
+    after = switched(wholes)
+    return bool((is_steep & (after > before - REACH) & (after - half_way > BARRIER)).any())
 
 
 def tour_unprobed(sampler: Simulator) -> bool:
@@ -98,6 +108,6 @@ def choose_moves(
     if not _lacks_switches(sampler):
         return False
     run = sampler.run(coef[np.arange(sampler.width) % len(coef)], rng, thin=num_sweeps)
-    if is_new := bool((barriers(sampler, run, rng) > BARRIER).any()):
+    if is_new := _is_barred(sampler, run, rng):
         sampler.start_touring()
     return is_new

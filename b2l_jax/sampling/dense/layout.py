@@ -123,7 +123,8 @@ def _leg_table(cells: Cells, cell_of: np.ndarray, shape: Shape, directed: bool) 
         part = slice(start, min(start + DYADS_AT_A_TIME, cells.num_free))
         common = cells.support[cells.tails[part]] & cells.support[cells.heads[part]]
         cell, third = np.nonzero(common)
-        place = np.arange(len(cell)) - np.searchsorted(cell, cell)
+        counts = common.sum(1)
+        place = np.arange(len(cell)) - (counts.cumsum() - counts)[cell]
         node = {"i": cells.tails[part][cell], "j": cells.heads[part][cell], "k": third}
         for table, name in zip(legs, names, strict=True):
             table[start + cell, place] = cell_of[node[name[0]], node[name[1]]]

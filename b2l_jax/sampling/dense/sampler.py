@@ -172,7 +172,6 @@ class Sampler(Simulator):
         """Batches of chains at `coef` with new keys, at the observed networks or where a run ended."""
         batches = self._batches(len(coef))
         seeds = raw_keys(rng, len(self.networks), *batches.shape).mT
-        decays = self.design.decay_values(coef).T
         pulls = np.zeros((len(self.kernel.states), len(coef)), np.float32)
         if pull is not None:
             pulls[np.maximum(pull, 0), np.arange(len(coef))] = IRRESISTIBLE * (pull >= 0)
@@ -188,7 +187,7 @@ class Sampler(Simulator):
             return Chains(
                 words,
                 natural[place][:, batch],
-                Decays.of(decays[:, batch]),
+                self._decays_of(coef[batch]),
                 pulls[:, batch],
                 seed,
                 self._penalty(place, batch, strength),
@@ -198,6 +197,14 @@ class Sampler(Simulator):
         return [
             [chains(place, number) for number in range(len(batches))] for place in range(len(self.networks))
         ]
+
+    def _decays_of(self, coef: Coef) -> Decays:
+        """For one batch."""
+        return Decays.of(self.design.decay_values(coef).T) if self.design.is_curved else self._fixed_decays
+
+    @cached_property
+    def _fixed_decays(self) -> Decays:
+        return Decays.of(self.design.decay_values(np.tile(self.design.start, (self.width, 1))).T)
 
     @cached_property
     def _observed_words(self) -> list[tuple[np.ndarray, ...]]:
@@ -238,8 +245,8 @@ class Sampler(Simulator):
         ]
         results = iter(jobs.run_all(work))
         done = [[next(results) for _ in own] for own in chains]
-        records = jax.device_get([[records for _, records in own] for own in done])
-        return [[batch for batch, _ in own] for own in done], np.stack([np.dstack(own).mT for own in records])
+        records = np.stack([np.concatenate([batch[1] for batch in own], axis=2) for own in done])
+        return [[batch for batch, _ in own] for own in done], records.mT
 
     def measured(self, coef: Coef, networks: Sequence[Int[np.ndarray, "chain node node"]]) -> Run:
         """A run that ends, unmoved, at these networks for each transition.
@@ -284,7 +291,7 @@ class Sampler(Simulator):
         """The state of each cell where a run ended, or else in the data."""
         network = self.networks[transition]
         batches = [batch.words for batch in run.chains[transition]] if run else [network.words]
-        states = np.hstack([network.packing.state(words) for words in jax.device_get(batches)])
+        states = np.hstack([network.packing.state([np.asarray(words[0])]) for words in batches])
         return states[:, : len(run.coef)] if run else states
 
     def free_states(self, run: Run | None = None) -> list[Int[np.ndarray, "free chain"]]:
