@@ -41,12 +41,13 @@ CPU_OPTIONS = {
     # This compiles a third sooner than the default, and a sweep is about as fast.
     "xla_backend_optimization_level": 1,
 }
-VECTOR_OPTIONS = CPU_OPTIONS | {"xla_disable_hlo_passes": ",".join([HOISTING, *SPLITTING_PASSES])}
+# A new XLA also compiles each operation of a kernel apart, and drops the result. That is quicker for an
+# operation that is not wrapped as a fusion.
+SKIPPED_IN_KERNELS = [HOISTING, *SPLITTING_PASSES, *["fusion-wrapper"] * IS_NEW_XLA]
+VECTOR_OPTIONS = CPU_OPTIONS | {"xla_disable_hlo_passes": ",".join(SKIPPED_IN_KERNELS)}
 # Fusion keeps scalars in registers. But it moves a read of an array past a write to it, which then costs a
 # copy of the whole array, unless `unfused` can stop that.
-SCALAR_OPTIONS = {
-    "xla_disable_hlo_passes": ",".join([*([] if IS_NEW_XLA else ["fusion"]), HOISTING, *SPLITTING_PASSES])
-}
+SCALAR_OPTIONS = {"xla_disable_hlo_passes": ",".join(SKIPPED_IN_KERNELS + ["fusion"] * (not IS_NEW_XLA))}
 
 _is_in_kernel = contextvars.ContextVar("is_in_kernel", default=False)
 _makes_kernels = contextvars.ContextVar("makes_kernels", default=True)
@@ -87,7 +88,7 @@ without_kernels = partial(_set, _makes_kernels, False)
 
 
 def _kept_apart(results: T, **marks: str) -> T:
-    """Of a `jit` inside another, which XLA is then not to inline."""
+    """Of a `jit` inside another, which XLA is then not to inline. It holds only if the first is used."""
     (first, *others), structure = jax.tree.flatten(results)
     return jax.tree.unflatten(structure, [set_xla_metadata(first, inlineable="false", **marks), *others])
 

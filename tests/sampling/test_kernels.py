@@ -31,7 +31,7 @@ def component(size, density, directed=False, **model):
 
 @pytest.fixture
 def compiled_run(monkeypatch, tmp_path):
-    """Runs a sampler. Gives the run, its program's text, and the names of the kernels in that."""
+    """Runs a sampler. Gives the run, the texts of its programs, and the names of the kernels in those."""
     programs = []
 
     def dumping(lowered, options):
@@ -39,15 +39,14 @@ def compiled_run(monkeypatch, tmp_path):
         return programs[-1]
 
     def run(sampler):
-        sampler.statistics()
         monkeypatch.setenv("B2L_CACHE_MB", "0")
         monkeypatch.setattr(compiler, "_programs", {})
         monkeypatch.setattr(compiler, "_compile", dumping)
         compiled.cache_clear()
         ended = sampler.run(np.zeros((1, len(sampler.design.names))), np.random.default_rng(0), thin=0)
-        (program,), kernels = programs, [path.name for path in tmp_path.glob("*.o")]
+        kernels = [path.name for path in tmp_path.glob("*.o")]
         assert kernels
-        return ended, program.as_text(), " ".join(kernels)
+        return ended, [program.as_text() for program in programs], " ".join(kernels)
 
     return run
 
@@ -80,7 +79,7 @@ def test_a_sweep_updates_its_table_in_place_and_in_a_kernel(case, compiled_run, 
         if IS_OLD_XLA:
             pytest.skip("this XLA makes no kernel of a sweep by itself")
         monkeypatch.setattr(jobs, "_as_one_kernel", sweep.run)
-    run, text, kernels = compiled_run(sampler)
+    run, (text,), kernels = compiled_run(sampler)
     word = run.chains[0][0].words[0]
     assert word.nbytes >= LARGE_OPERATION
     assert_written_in_place(text, rf"u\d+\[{len(word)},32\]")
@@ -93,9 +92,10 @@ def test_a_walk_updates_its_arrays_in_place_and_in_a_kernel(size, directed, comp
     """One copy would make each proposal cost the nodes, or their square."""
     formula = "edges + gwesp(0.5)" + " + mutual + gwodegree(0.5)" * directed
     sampler = SparseSampler(component(size, 4 / size, directed, interaction=formula))
-    _, text, kernels = compiled_run(sampler)
-    assert_written_in_place(text, rf"s(?:8|16)\[{sampler.size**2}\]")
-    assert_written_in_place(text, rf"s32\[(?:{sampler.size}|{sampler.room.ties})\]")
+    _, (of_observing, of_running), kernels = compiled_run(sampler)
+    for text in (of_observing, of_running):
+        assert_written_in_place(text, rf"s(?:8|16)\[{sampler.size**2}\]")
+        assert_written_in_place(text, rf"s32\[(?:{sampler.size}|{sampler.room.ties})\]")
     assert not re.search("dynamic.update.slice", kernels)
 
 

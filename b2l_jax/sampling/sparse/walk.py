@@ -243,10 +243,10 @@ def observe(
     """The totals of these ties, and what a tie at each of the dyads `asked` adds to the dependent ones."""
     graph, _, totals = _loaded(structure, tables, site, ties, size)
 
-    def note(place: Index, carry: tuple[Graph, Array]) -> tuple[Graph, Array]:
-        i, j = _ends(get(asked, place))
-        graph = at_dyad(structure, carry[0], i, j)
-        return graph, put(carry[1], place, change(structure, tables, graph, i, j).statistics)
+    def note(place: Index, carry: tuple[Array, Graph]) -> tuple[Array, Graph]:
+        (changes, graph), (i, j) = carry, _ends(get(asked, place))
+        graph = at_dyad(structure, graph, i, j)
+        return put(changes, place, change(structure, tables, graph, i, j).statistics), graph
 
-    start = graph, jnp.zeros((len(asked), len(totals)))
-    return totals, inner_kernel(partial(repeat, len(asked), note))(start)[1]
+    start = jnp.zeros((len(asked), len(totals))), graph
+    return totals, inner_kernel(partial(repeat, len(asked), note))(start)[0]
