@@ -2,11 +2,11 @@
 
 import warnings
 from functools import partial
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from b2l_jax.data import Panel
 from b2l_jax.errors import FitWarning, ModelError, choices
@@ -65,7 +65,7 @@ def estimate(block: Block, method: str, seed: Seed) -> Result:
 
 
 def _with_intervals(table: pd.DataFrame) -> pd.DataFrame:
-    margin = ndtri(0.975) * table["se"]
+    margin = NormalDist().inv_cdf(0.975) * table["se"]
     table.insert(2, "2.5%", table["estimate"] - margin)
     table.insert(3, "97.5%", table["estimate"] + margin)
     return table

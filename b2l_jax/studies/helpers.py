@@ -11,8 +11,9 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import Executor, Future, wait
 from contextlib import contextmanager
+from importlib import import_module
 from types import FunctionType
 from typing import Any, TypeVar
 
@@ -34,6 +35,8 @@ T = TypeVar("T")
 FITS_OF_A_START = 20
 # Each takes about half a gigabyte, so more than these must be asked for.
 USUAL_MOST_PROCESSES = 8
+# While the helpers start, a study looks so often whether it has run out of work for them.
+SECONDS_WHILE_STARTING = 0.02
 # The code that a helper has as this process has it. A user's own may rest on anything in this process.
 LIBRARIES = {
     *("b2l_jax", "jax", "numpy", "numpyro", "pandas", "pyarrow"),
@@ -70,6 +73,9 @@ def _prepare(parent: int, settings: dict[str, Any]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the study, which then ends its helpers.
     for name, value in settings.items():
         jax.config.update(name, value)
+    # A helper waits for each sweep, so handing it to another thread would only cost time.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    import_module("b2l_jax.studies.replicates")
 
 
 def _run(pickled: bytes) -> Any:
@@ -78,11 +84,12 @@ def _run(pickled: bytes) -> Any:
 
 
 class Helpers:
-    """They start with the first work that they are given."""
+    """They start when they are first asked for."""
 
     def __init__(self, count: int) -> None:
         self.count, self._lock = count, threading.Lock()
         self._executor: Any = None
+        self._greeting: Future[int] | None = None
 
     def _started(self) -> Executor:
         from loky import ProcessPoolExecutor
@@ -98,6 +105,14 @@ class Helpers:
                     env={"JAX_PLATFORMS": "cpu"},
                 )
             return self._executor
+
+    def is_ready(self) -> bool:
+        """Whether one has started, or failed to. Until then, work is done sooner without them."""
+        try:
+            self._greeting = self._greeting or self._started().submit(int)
+        except Exception:
+            return True  # `run` meets the same error.
+        return not wait([self._greeting], SECONDS_WHILE_STARTING).not_done
 
     def run(self, work: Callable[[], T]) -> T:
         try:

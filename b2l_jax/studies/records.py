@@ -1,12 +1,12 @@
 """What is kept of one fit to one replicate."""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy.special import ndtri
 
 QUANTILES = {"2.5%": 0.025, "25%": 0.25, "75%": 0.75, "97.5%": 0.975}
 NUMBERS = ("truth", "estimate", "sd", *QUANTILES, "mcse", "rank")
@@ -47,5 +47,5 @@ def posterior_numbers(draws: Float[np.ndarray, " draw"], mcse: float, truth: flo
 
 def mle_numbers(row: pd.Series, truth: float) -> list[float]:
     """The `NUMBERS` of one coefficient, from its row of `mle`'s table."""
-    limits = row["estimate"] + row["se"] * ndtri(list(QUANTILES.values()))
+    limits = [row["estimate"] + row["se"] * NormalDist().inv_cdf(share) for share in QUANTILES.values()]
     return [truth, row["estimate"], row["se"], *limits, row["mcse"], np.nan]

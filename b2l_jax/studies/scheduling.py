@@ -3,6 +3,7 @@
 import queue
 import threading
 import warnings
+from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from functools import partial
@@ -15,7 +16,6 @@ from b2l_jax.runtime.threads import check_stop, concurrently, num_cores, on_one_
 from b2l_jax.studies.helpers import Helpers, Unavailable, can_share
 
 T = TypeVar("T")
-Way = Callable[[Callable[[], T]], T]  # of getting a task's work done
 
 # Dask restarts a dead worker within seconds, so a cluster counts as empty only after several looks in a row.
 LOOK_SECONDS, EMPTY_LOOKS = 5.0, 3
@@ -26,6 +26,13 @@ TASKS_OF_A_HELPER = 2
 class Task(NamedTuple, Generic[T]):
     work: Callable[[], T]
     lost: Callable[[Exception], T]  # the result to record if the work keeps killing its workers
+
+
+class Way(NamedTuple):
+    """Of getting a task's work done."""
+
+    run: Callable[[Callable[[], Any]], Any]
+    is_ready: Callable[[], bool] = lambda: True
 
 
 def check_client(client: Any, device: devices.Device) -> None:
@@ -63,22 +70,24 @@ def run_tasks(
     elif helpers and all(can_share(task.work) for task in tasks):
         _with_helpers(tasks, finished, helpers, device)
     else:
-        _in_threads(placed, finished, [call] * num_threads)
+        _in_threads(placed, finished, [Way(call)] * num_threads)
 
 
-def _in_threads(tasks: Sequence[Task[T]], finished: Callable[[T], None], ways: Sequence[Way[T]]) -> None:
+def _in_threads(tasks: Sequence[Task[T]], finished: Callable[[T], None], ways: Sequence[Way]) -> None:
     """A thread for each way, which takes tasks in turn. A way that has become unavailable takes no more."""
-    waiting, lock, handed_back = iter(tasks), threading.Lock(), list[Task[T]]()
+    waiting, lock, handed_back = deque(tasks), threading.Lock(), list[Task[T]]()
 
-    def work(way: Way[T]) -> None:
+    def work(way: Way) -> None:
+        while waiting and not way.is_ready():
+            check_stop()
         while True:
             check_stop()
             with lock:
-                task = next(waiting, None)
-            if task is None:
-                return
+                if not waiting:
+                    return
+                task = waiting.popleft()
             try:
-                result = way(task.work)
+                result = way.run(task.work)
             except Unavailable:
                 return handed_back.append(task)
             with lock:
@@ -97,7 +106,8 @@ def _with_helpers(
         with on_one_core() if helpers.count + 1 >= num_cores() else nullcontext():
             return _on_device(device, work)
 
-    _in_threads(tasks, finished, [here, *[helpers.run] * (TASKS_OF_A_HELPER * helpers.count)])
+    helped = [Way(helpers.run, helpers.is_ready)] * (TASKS_OF_A_HELPER * helpers.count)
+    _in_threads(tasks, finished, [Way(here), *helped])
 
 
 def _on_cluster(tasks: Sequence[Task[T]], finished: Callable[[T], None], client: Any) -> None:

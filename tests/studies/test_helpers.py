@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from concurrent.futures import Future
 from functools import partial
 
 import jax
@@ -19,7 +20,7 @@ from tests.studies.designs import EDGES, NUM_NODES, assert_same, first_wave, sma
 
 @pytest.fixture
 def helped(monkeypatch):
-    """The results that helpers gave."""
+    """The results that helpers gave. They get their share, however long they take to start."""
     results, run = [], helpers.Helpers.run
 
     def noted(self, work):
@@ -27,6 +28,7 @@ def helped(monkeypatch):
         return result
 
     monkeypatch.setattr(helpers.Helpers, "run", noted)
+    monkeypatch.setattr(helpers.Helpers, "is_ready", lambda self: True)
     return results
 
 
@@ -53,7 +55,26 @@ def test_a_term_of_ones_own_stays_in_this_process(helped):
     assert result.failures.empty and not helped
 
 
-def test_the_work_of_a_helper_that_dies_is_done_here():
+def test_no_work_waits_for_a_helper_to_start(monkeypatch):
+    def processes(pool):
+        def slowly(result):
+            found.add(result)
+            time.sleep(0.05)  # Every thread gets its turn.
+
+        found = set()
+        run_tasks([Task(os.getpid, type)] * 6, slowly, None, 1, helpers=pool)
+        return found
+
+    with helpers.helping(2, 0) as pool:
+        with monkeypatch.context() as patch:
+            patch.setattr(pool, "_greeting", Future())  # It never comes.
+            assert processes(pool) == {os.getpid()}
+        while not pool.is_ready():
+            pass
+        assert len(processes(pool)) == 2
+
+
+def test_the_work_of_a_helper_that_dies_is_done_here(helped):
     results, tasks = [], [Task(partial(abs, -number), type) for number in range(8)]
     with helpers.helping(2, 0) as pool:
         pool._started().submit(os._exit, 1)
