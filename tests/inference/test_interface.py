@@ -5,10 +5,15 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.special import softmax
 
 import b2l_jax as b2l
+from b2l_jax.inference.block import blocks_of
 from b2l_jax.inference.checks.convergence import effective_size, r_hat
+from b2l_jax.inference.posterior import Normal
 from b2l_jax.inference.surface import build, draws
+from b2l_jax.inference.surface.importance import weigh
+from b2l_jax.inference.surface.reading import cloud
 from tests.inference import tiny
 
 NAME = "sign_persistence"
@@ -56,6 +61,25 @@ def test_both_samplers_are_right_and_lp_is_the_log_posterior(sampler, monkeypatc
     tiny.assert_exact(fit, {NAME: part})
     wanted = part.log_likelihood(fit.draws[NAME]) + np.asarray(tiny.PRIOR.log_prob(fit.draws[NAME])).sum(1)
     np.testing.assert_allclose(fit.groups["sample_stats"][f"{NAME}_lp"].values.ravel(), wanted, atol=1e-3)
+
+
+def test_proposals_that_fit_badly_at_first_are_adapted_and_need_no_nuts(monkeypatch):
+    """Each of 12 groups has a coefficient of its own, whose posterior is a sum over a grid."""
+    groups, y = np.repeat(np.arange(12), 6), tiny.exact.random_panel(1, 72, density=0.4)
+    panel = b2l.Panel.from_arrays(y, node_attrs={"group": groups})
+    model = b2l.Model(interaction="nodematch('group', diff=True)", dynamics="static")
+    (block,), rng = blocks_of(model, panel, tiny.PRIOR), np.random.default_rng(0)
+    too_wide = cloud(block, Normal(block.pseudo_fit.mean, 3 * block.pseudo_fit.cov), rng)
+    assert weigh(block.pseudo, too_wide.moments, 8000, rng).efficiency < draws.LEAST_EFFICIENCY / 2
+    monkeypatch.delattr(draws, "_nuts")
+    found, _ = draws.markov_chains(block.pseudo, too_wide, rng, draws.Lengths(4, None, 1000, 1))
+
+    ties = np.array([np.count_nonzero(y[0][np.ix_(groups == at, groups == at)]) / 2 for at in range(12)])
+    grid = np.linspace(-10, 10, 2001)[:, None]
+    weights = softmax(ties * grid - 15 * np.logaddexp(0, grid) - (grid / tiny.SD) ** 2 / 2, axis=0)
+    mean = (weights * grid).sum(0)
+    sd = np.sqrt((weights * (grid - mean) ** 2).sum(0))
+    tiny.assert_moments(found.reshape(-1, 12), effective_size(found), mean, sd)
 
 
 @pytest.mark.slow

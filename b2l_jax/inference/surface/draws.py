@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt
 
-from b2l_jax.inference.posterior import Posterior
+from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.inference.surface.importance import Weighted, log_proposal, proposals, weigh
 from b2l_jax.inference.surface.target import Target, target_of
 from b2l_jax.runtime.compiler import compiled
@@ -23,6 +23,9 @@ NUM_CHAINS, NUM_SAMPLES = 4, 1000
 NUM_WARMUP = 100
 # Independent proposals serve where at least this share of them is effective. So many points measure it.
 LEAST_EFFICIENCY, TRIAL_POINTS = 0.2, 1000
+# With many terms, proposals often fit badly only because their covariance is noisy. So before NUTS, which
+# takes many times as long, it is taken again so often, each time from so many points.
+NUM_REFITS, REFIT_POINTS = 3, 8000
 # With this many proposals to a step, over the square of that share, half of the draws or more are effective.
 STRIDE_FACTOR = 0.45
 # The usual aim of NUTS is 0.8. It gets only the awkward posteriors, whose steep edges need shorter steps.
@@ -45,21 +48,29 @@ class Lengths(NamedTuple):
         return self.num_samples * self.thin
 
 
+def _trial(posterior: Posterior, guess: Normal, rng: np.random.Generator) -> Weighted:
+    """An importance sample, which shows how well independent proposals can be made to fit."""
+    trial = weigh(posterior, guess, TRIAL_POINTS, rng)
+    if trial.efficiency >= LEAST_EFFICIENCY:
+        return trial
+    for _ in range(NUM_REFITS):
+        trial = weigh(posterior, guess, REFIT_POINTS, rng)
+        if not trial.ess > len(guess.mean):  # too few for a covariance
+            break
+        guess = trial.moments
+    return trial
+
+
 def markov_chains(
     posterior: Posterior, weighted: Weighted, rng: np.random.Generator, lengths: Lengths
 ) -> tuple[Draws, Stats]:
     """Draws by independent proposals where those fit, which compiles nothing, and else by NUTS."""
     num_warmup = NUM_WARMUP if lengths.num_warmup is None else lengths.num_warmup
-    trial = weigh(posterior, weighted.moments, TRIAL_POINTS, rng)
-    efficiency = trial.ess / TRIAL_POINTS
-    sampler = (
-        partial(_independent, math.ceil(STRIDE_FACTOR / efficiency**2))
-        if efficiency >= LEAST_EFFICIENCY
-        else _nuts
-    )
-    result = sampler(
-        posterior, trial if efficiency >= LEAST_EFFICIENCY else weighted, rng, lengths, num_warmup
-    )
+    trial = _trial(posterior, weighted.moments, rng)
+    if trial.efficiency >= LEAST_EFFICIENCY:
+        result = _independent(posterior, trial, rng, lengths, num_warmup)
+    else:
+        result = _nuts(posterior, weighted, rng, lengths, num_warmup)
     return jax.tree.map(lambda values: values[:, num_warmup :: lengths.thin], result)
 
 
@@ -78,14 +89,10 @@ def _path(
 
 
 def _independent(
-    stride: int,
-    posterior: Posterior,
-    weighted: Weighted,
-    rng: np.random.Generator,
-    lengths: Lengths,
-    num_warmup: int,
+    posterior: Posterior, weighted: Weighted, rng: np.random.Generator, lengths: Lengths, num_warmup: int
 ) -> tuple[Draws, Stats]:
-    """Independence Metropolis-Hastings (Tierney 1994), with `stride` proposals to a step."""
+    """Independence Metropolis-Hastings (Tierney 1994), with several proposals to a step."""
+    stride = math.ceil(STRIDE_FACTOR / weighted.efficiency**2)
     shape = ((num_warmup + lengths.num_steps) * stride, lengths.num_chains)
     # The chains' starts come after the proposals.
     points = np.r_[

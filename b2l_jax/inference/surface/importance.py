@@ -44,6 +44,10 @@ class Weighted:
     def ess(self) -> float:
         return 1 / (self.weights**2).sum()
 
+    @property
+    def efficiency(self) -> float:
+        return self.ess / len(self.points)
+
     @cached_property
     def moments(self) -> Normal:
         return Normal.of(self.points, self.weights)
@@ -87,7 +91,7 @@ def approximate(posterior: Posterior, guess: Normal, rng: np.random.Generator) -
         if np.isinf(weighted.log_ratios).all():
             guess = Normal(guess.mean, guess.cov / 4)
             continue
-        if weighted.ess > GOOD_SHARE * count:
+        if weighted.efficiency > GOOD_SHARE:
             break
         tempered = weighted
         for _ in range(MAX_TEMPERINGS):
