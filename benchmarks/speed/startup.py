@@ -13,7 +13,7 @@ import numpy as np
 import b2l_jax as b2l
 from benchmarks import common
 
-REPEATS = 3
+REPEATS = 9
 FIT = """
 import b2l_jax as b2l
 from benchmarks.panels import FIRST

@@ -11,21 +11,25 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import b2l_jax as b2l
 from benchmarks import common
 from benchmarks.panels import STATNET, statnet
 
 # A quicker case would measure start-up alone.
 LEAST_SECONDS = 10
+# One rare network can double a fit's runs, so a single seed says little.
+NUM_SEEDS = 3
 
 
-def ours(case: dict[str, Any]) -> tuple[float, str]:
+def ours(case: dict[str, Any], seed: int) -> tuple[float, str]:
     panel, model, fitting = (
         statnet(case["data"], case["directed"]),
         b2l.Model.from_r(f"net ~ {case['formula']}"),
         b2l.fit,
     )
-    fit, cost = common.timed(lambda: fitting(model, panel, progress=False))
+    fit, cost = common.timed(lambda: fitting(model, panel, seed=seed, progress=False))
     gap = (abs(fit.summary()["50%"] - case["mle"]) / case["se"]).max()
     findings = ", ".join(found.code for found in fit.findings) or "no findings"
     return cost.cpu, f"{common.peak_megabytes():.0f} MB, medians within {gap:.2f} of R's errors, {findings}"
@@ -45,10 +49,13 @@ if __name__ == "__main__":
     )
     slow = [name for name, case in cases.items() if case["cpu_seconds"] > LEAST_SECONDS]
     for name in sys.argv[1:] or slow:
-        seconds, notes = common.fresh(ours, cases[name])
-        print(f"{name}: {seconds:.0f} s of CPU, {notes}", flush=True)
+        seconds, notes = zip(
+            *(common.fresh(ours, cases[name], seed) for seed in range(NUM_SEEDS)), strict=True
+        )
+        print(f"{name}: {common.spread(seconds)} s of CPU", *notes, sep="\n  ", flush=True)
         if rscript:
             other = theirs(rscript, cases[name])
-            print(f"  R takes {other:.0f} s, {other / seconds:.2f} times as much", flush=True)
+            ratios = common.spread(other / np.array(seconds), 1)
+            print(f"  R takes {other:.0f} s, {ratios} times as much", flush=True)
     if not rscript:
         print("R was skipped: set RSCRIPT to an Rscript that has ergm and tergm.")
