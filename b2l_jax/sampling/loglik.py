@@ -173,7 +173,8 @@ class LogLikelihood(NamedTuple):
 
 def _products(values: Float[np.ndarray, "group term item"]) -> Matrix:
     """Of each two terms, summed over groups and items."""
-    by_term = values.swapaxes(0, 1).reshape(values.shape[1], -1)
+    num_groups, num_terms, num_items = values.shape  # a component of offsets alone has no terms
+    by_term = values.swapaxes(0, 1).reshape(num_terms, num_groups * num_items)
     return by_term @ by_term.T
 
 
