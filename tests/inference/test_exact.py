@@ -121,6 +121,16 @@ def test_a_surface_in_parts_and_its_scouts(monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_prior_does_not_hold_back_the_scouts_correction(monkeypatch):
+    """It gives half the precision of the second term. The bias would be too small for one fit to show."""
+    monkeypatch.setattr(replicas, "reach_of", lambda block, name: 0.6)
+    model = b2l.Model(sign={"persistence": LAYERS["sign"]})
+    means = np.array([tiny.fit(model, method="surface", seed=seed).summary()["mean"] for seed in range(48)])
+    truth = PARTS["sign_persistence"].posterior(0, SD)
+    np.testing.assert_array_less(abs(means.mean(0) - truth.mean), Z * stats.sem(means))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "exchange"])
 def test_a_prior_that_ties_components_together(method):
     cov = np.kron([[1, 0.9], [0.9, 1]], np.eye(2)) * SD**2

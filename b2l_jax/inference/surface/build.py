@@ -210,7 +210,7 @@ def _corrected(replicas: Replicas, rough: SimulatedPosterior, rng: np.random.Gen
         scouts = Weighted(
             np.vstack([each.points for each in batches]), np.hstack([each.log_ratios for each in batches])
         )
-        correction = Correction(weighted.moments, scouts)
+        correction = Correction(weighted, scouts)
         errors = map(np.hypot, (noise.mean_error, noise.sd_error), correction.errors)
         error = Accuracy(next(errors), next(errors), noise.unsupported)
         if (

@@ -14,14 +14,18 @@ from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.inference.surface.importance import Weighted
 from b2l_jax.inference.surface.parts import PoolOfParts
 from b2l_jax.inference.surface.replicas import Replicas
+from b2l_jax.model.priors import Prior
 from b2l_jax.runtime.numerics import relative_eigh
-from b2l_jax.sampling.loglik import LogLikelihood, Points, relative_weights
+from b2l_jax.sampling.loglik import LogLikelihood, Matrix, Points, relative_weights
 
 # A scout runs as long as the replicas' burn-in, and at least these sweeps, of which the second half is used.
 # It starts near its goal, and its noise is smaller than the differences between scouts.
 NUM_RECORDS = 32
 # Noise in a few weights cannot narrow a direction's variance below this share.
 LEAST_VARIANCE_RATIO = 0.1
+# Each aiming leaves the prior's share of what was missed. So many leave 3% where that share is a half. They
+# end early if under this share of the effective sample is left, as the miss would then be mostly noise.
+NUM_AIMINGS, LEAST_ESS_KEPT = 4, 0.5
 
 
 def _log_ratios(
@@ -63,8 +67,12 @@ def scouted(
 class Correction:
     """What the scouts' weights do to a posterior's moments. Only the change is taken, so chance cancels."""
 
-    rough: Normal
+    sample: Weighted  # of the rough posterior
     scouts: Weighted
+
+    @property
+    def rough(self) -> Normal:
+        return self.sample.moments
 
     @property
     def _terms(self) -> Float[np.ndarray, " scout"]:
@@ -84,18 +92,41 @@ class Correction:
         standard = (self.scouts.points - self.corrected.mean) / self.rough.unit
         return np.sqrt(self._terms**2 @ standard**2), np.sqrt(self._terms**2 @ (standard**2 - 1) ** 2) / 2
 
+    def _back(self, aim: Normal, at: slice) -> Matrix:
+        """The map from the shape of `aim` back to the rough one that moves points least."""
+        old = self.rough.cov[at, at]
+        values, vectors = relative_eigh(aim.cov[at, at], old)
+        return vectors / np.sqrt(np.maximum(values, LEAST_VARIANCE_RATIO)) @ vectors.T @ old
+
+    def _reached(self, aim: Normal, prior: Prior, names: list[str]) -> Weighted:
+        """The posterior of surfaces moved to `aim`. Points that move along keep their likelihood."""
+        has_weight = self.sample.weights > 0
+        old, log_ratios = self.sample.points[has_weight], self.sample.log_ratios[has_weight]
+        new = old.copy()
+        for at in (prior.slices[name] for name in names):
+            new[:, at] = aim.mean[at] + (old - self.rough.mean)[:, at] @ np.linalg.inv(self._back(aim, at))
+        return Weighted(new, log_ratios + prior.log_prob(new) - prior.log_prob(old))
+
+    def _aim(self, prior: Prior, names: list[str]) -> Normal:
+        """Where to move the surfaces. The prior stays and holds the posterior back, so they go further."""
+        aim = goal = self.corrected
+        for _ in range(NUM_AIMINGS):
+            reached = self._reached(aim, prior, names)
+            if not reached.ess > LEAST_ESS_KEPT * self.sample.ess:
+                break
+            aim = Normal(
+                aim.mean + goal.mean - reached.moments.mean, aim.cov + goal.cov - reached.moments.cov
+            )
+        return aim
+
     def applied(self, posterior: Posterior, names: list[str]) -> Posterior:
-        corrected = self.corrected
+        aim = self._aim(posterior.prior, names)
 
         def moved(name: str) -> LogLikelihood:
-            at, part = posterior.prior.slices[name], posterior.parts[name]
-            old, new = self.rough.cov[at, at], corrected.cov[at, at]
-            # The map from the corrected shape back to the rough one that moves points least.
-            values, vectors = relative_eigh(new, old)
-            back = vectors / np.sqrt(np.maximum(values, LEAST_VARIANCE_RATIO)) @ vectors.T @ old
-            part = part.centred(self.rough.mean[at])
+            at = posterior.prior.slices[name]
+            part = posterior.parts[name].centred(self.rough.mean[at])
             return part._replace(
-                differences=(back @ part.differences).astype(np.float32), centre=corrected.mean[at]
+                differences=(self._back(aim, at) @ part.differences).astype(np.float32), centre=aim.mean[at]
             )
 
         return replace(posterior, parts={**posterior.parts, **{name: moved(name) for name in names}})
