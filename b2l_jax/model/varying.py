@@ -30,6 +30,10 @@ class Effect(NamedTuple):
     at: slice
 
     @property
+    def num_values(self) -> int:
+        return self.at.stop - self.at.start
+
+    @property
     def label(self) -> str:
         return f"{DRIFT}({self.term})" if self.by == DRIFT else f"{self.term} | {self.by}"
 
@@ -126,7 +130,7 @@ class Varying:
     def groups_of(self, effect: Effect) -> Int[np.ndarray, " level"]:
         """The group that each of an effect's values belongs to; or -1, where all groups share it."""
         if effect.by in OVER_TIME:
-            return np.full(effect.at.stop - effect.at.start, -1)
+            return np.full(effect.num_values, -1)
         counts = np.diff(self.first_nodes) if effect.by in OF_NODES else 1
         return np.repeat(np.arange(len(self.timeline.nodes)), counts)
 
@@ -204,12 +208,12 @@ class Varying:
         standard, total = rows.copy(), np.zeros(len(rows))
         for effect in self.effects:
             standard[:, effect.at] /= rows[:, [effect.sd]]
-            total -= (effect.at.stop - effect.at.start) * np.log(rows[:, effect.sd])
+            total -= effect.num_values * np.log(rows[:, effect.sd])
         for sender, receiver, place in self.pairs:
             rest = np.sqrt(1 - rows[:, [place]] ** 2)
             standard[:, receiver.at] -= rows[:, [place]] * standard[:, sender.at]
             standard[:, receiver.at] /= rest
-            total -= (receiver.at.stop - receiver.at.start) * np.log(rest[:, 0])
+            total -= receiver.num_values * np.log(rest[:, 0])
         return total - (standard[:, self.num_reported :] ** 2).sum(1) / 2
 
     def ahead(

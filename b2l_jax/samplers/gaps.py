@@ -24,6 +24,7 @@ from b2l_jax.samplers.running import broadcasting, measuring
 from b2l_jax.samplers.sweep.rows import Around
 from b2l_jax.samplers.sweep.update import changes_of, draw, in_field, of_state, weighed
 from b2l_jax.samplers.taper import Excess
+from b2l_jax.samplers.uniforms import uniform_at
 
 # The log weight of a state that is not allowed. Unlike minus infinity, it can be taken from itself.
 RULED_OUT = -1e30
@@ -127,19 +128,12 @@ def _weighed(
 
 
 @broadcasting
-def imposed(
-    recipe: Recipe,
-    network: Network,
-    chains: Chains,
-    offers: Offers,
-    uniforms: Float[Array, "offer chain"],
-    count: Int[Array, ""],
-) -> Words:
+def imposed(recipe: Recipe, network: Network, chains: Chains, offers: Offers, count: Int[Array, ""]) -> Words:
     """The words with the first offers taken. A cell that they set free is drawn given the rest."""
 
     def one(at: Array, words: Words) -> Words:
-        now = chains._replace(words=words)
-        return _weighed(recipe, network, now, None, offers, at, take(uniforms, at))[1](jnp.array(True))[0]
+        now, uniform = chains._replace(words=words), barrier(uniform_at(chains.seed, jnp.int32(0), at))
+        return _weighed(recipe, network, now, None, offers, at, uniform)[1](jnp.array(True))[0]
 
     return inner_routine(lambda words: lax.fori_loop(jnp.int32(0), count, one, words))(chains.words)
 
@@ -148,7 +142,8 @@ def _doubled(network: Network, chains: Chains) -> tuple[Network, Chains]:
     """With the completed data, which are the network's own words, ahead of the simulated networks."""
 
     def twice(values: Array) -> Array:
-        return jnp.concatenate([values, values], -1)
+        """One lane serves all chains as it is."""
+        return values if values.shape[-1] == 1 else jnp.concatenate([values, values], -1)
 
     words = tuple(jnp.concatenate(both, -1) for both in zip(network.words, chains.words, strict=True))
     own, covariates = jax.tree.map(twice, (network.words, network.covariates))
@@ -162,7 +157,7 @@ def decided(
     recipes: tuple[Recipe, ...],
     tables: Sequence[tuple[Network, Chains, Offers]],
     thresholds: Float[Array, "offer chain"],
-    uniforms: Float[Array, "offer 2*chain"],
+    seed: UInt[Array, "2 2*chain"],
     count: Int[Array, ""],
 ) -> tuple[list[tuple[Words, Words]], Bool[Array, "offer chain"]]:
     """Takes each of the first offers whose log exchange ratio passes its threshold.
@@ -175,8 +170,9 @@ def decided(
     ]
 
     def one(at: Array, carry: tuple[list[tuple[Words, Excess]], Array]) -> Any:
+        uniform = barrier(uniform_at(seed, jnp.int32(0), at))
         weighings = [
-            _weighed(recipe, network, chains._replace(words=words), excess, offers, at, take(uniforms, at))
+            _weighed(recipe, network, chains._replace(words=words), excess, offers, at, uniform)
             for (recipe, network, chains, offers), (words, excess) in zip(doubled, carry[0], strict=True)
         ]
         total = barrier(reduce(add, [log_ratio for log_ratio, _ in weighings]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,9 @@ DYADS_AT_A_TIME = 4096
 SIZE_STEP = 8
 # Up to so many cells, padding costs a fit less than a compilation does. Sizes are then powers of two.
 FEW_CELLS, LEAST_CELLS = 128, 16
+# A padded cell costs a sweep about a tenth as much as a free one. To share a shape, groups may add this share
+# to their cells, or so many.
+MOST_PADDING, FREE_PADDING = 0.6, 2000
 
 
 class Shape(NamedTuple):
@@ -119,16 +123,24 @@ def shape_of(component: Cut, all_cells: Sequence[Cells]) -> Shape:
 def shapes_by_size(component: Cut, all_cells: Sequence[Cells], given: Shape | None) -> list[Shape]:
     """Each transition's. Groups share one with those of up to twice their nodes, so none pays for a giant.
 
+    Where it adds little padding, the smaller groups take the shape of the larger ones, which saves programs.
     A `given` shape is there to share a compilation, so the largest transitions take it, with its spans.
     """
-    sizes = [power_of_two(max(len(cells.support), SIZE_STEP)) for cells in all_cells]
-    sizes = sizes if component.transitions[0].panel._timeline.groups else [0] * len(sizes)
+    sizes = np.array([power_of_two(max(len(cells.support), SIZE_STEP)) for cells in all_cells])
+    sizes *= bool(component.transitions[0].panel._timeline.groups)
     shapes = {
-        size: shape_of(component, [cells for cells, own in zip(all_cells, sizes, strict=True) if own == size])
-        for size in set(sizes)
+        size: shape_of(component, list(compress(all_cells, sizes == size))) for size in np.unique(sizes)
     }
+    spare = max(MOST_PADDING * sum(shapes[size].cells for size in sizes), FREE_PADDING)
+    larger, *others = sorted(shapes, reverse=True)
+    for size in others:
+        common = Shape.covering([shapes[larger], shapes[size]])
+        if (added := (common.cells - shapes[size].cells) * np.count_nonzero(sizes == size)) <= spare:
+            sizes[sizes == size], shapes[larger], spare = larger, common, spare - added
+        else:
+            larger = size
     if given:
-        shapes[max(sizes)] = Shape.covering([shapes[max(sizes)], given])._replace(is_ragged=given.is_ragged)
+        shapes[sizes.max()] = Shape.covering([shapes[sizes.max()], given])._replace(is_ragged=given.is_ragged)
     return [shapes[size] for size in sizes]
 
 

@@ -69,9 +69,15 @@ def run_stacked(jobs: Sequence[Job]) -> list[Result]:
     return [results[place] for place in range(len(jobs))]
 
 
+def _alone(recipe: Recipe, *job: Any) -> Result:
+    """Without the field, which never changes, and is large enough for a copy of it to count."""
+    chains, records = running.run(recipe, *job)
+    return chains._replace(field=None), records
+
+
 @one_routine(1, VECTOR_OPTIONS)
 def _as_one_routine(recipe: Recipe, *job: Any) -> Result:
-    return running.run(recipe, *job)
+    return _alone(recipe, *job)
 
 
 def is_one_routine(recipe: Recipe, network: Network) -> bool:
@@ -84,7 +90,8 @@ def run_one(job: Job) -> Result:
     is_marked = is_one_routine(job.recipe, job.network)
     if not is_marked and job.network.pace is None:
         note("XLA cannot make one routine of this sweep")
-    return compiled(_as_one_routine if is_marked else running.run, job.recipe)(*job[1:])
+    chains, records = compiled(_as_one_routine if is_marked else _alone, job.recipe)(*job[1:])
+    return chains._replace(field=job.chains.field), records
 
 
 def run_all(jobs: Sequence[Job]) -> list[Result]:

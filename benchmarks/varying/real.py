@@ -38,10 +38,10 @@ CASES: dict[str, tuple[Callable[[], Any], b2l.Model]] = {
         lambda: panels.senate()[:3],
         b2l.Model(sign={key: f"{own} + (1 | node)" for key, own in SENATE_MODEL.arguments()["sign"].items()}),
     ),
-    "four_classes": (lambda: panels.classes(1, 2, 3, 4), SCHOOL),
+    "classes": (panels.classes, SCHOOL),
 }
-# The classes take hours, and are fitted only if they are named.
-USUAL = [name for name in CASES if name != "four_classes"]
+# The classes take long, and are fitted only if they are named.
+USUAL = [name for name in CASES if name != "classes"]
 # The groups of `scaling`: their numbers, and the range of their sizes.
 NUM_GROUPS, SIZES = (6, 60), (12, 24)
 GROUPED = panels.static(interaction="edges + gwesp(0.25) + (1 + gwesp(0.25) | group) + (1 | node)")

@@ -89,10 +89,8 @@ class Attempt:
         return flat.reshape(self.lengths.num_chains, self.lengths.num_samples, *values.shape[2:])
 
     def look(self, place: int) -> Look:
-        paths = [own.paths[place] for own in self.kept]
-        draws = self.shaped(
-            [own.theta[..., : self.chains.movers[place].num_reported] for own in paths]
-        ).astype(float)
+        paths, mover = [own.paths[place] for own in self.kept], self.chains.movers[place]
+        draws = self.shaped([own.theta[..., : mover.num_reported] for own in paths]).astype(float)
         if not (moments := [own.moments for own in paths if own.moments]):
             return Look(draws, np.zeros(draws.shape[2]), False, 0.0)
         total = jax.tree.map(np.float32, reduce(Moments.joined, moments))
@@ -102,7 +100,7 @@ class Attempt:
             draws,
             likely.astype(float),
             bool((abs(bias.value) - errors * bias.error).max() > ALLOWED_BIAS),
-            float(steepness * self.chains.duration / (FIRST_STEP * USUAL_STEEPNESS)),
+            float(steepness * mover.step_for(self.chains.duration) / (FIRST_STEP * USUAL_STEEPNESS)),
         )
 
     def done(self, looks: Sequence[Look]) -> float:
@@ -119,7 +117,7 @@ def _shortened(attempt: Attempt, looks: Sequence[Look]) -> Lengths | None:
     chains, is_long, lengths = attempt.chains, attempt.is_long_enough, None
     for mover, look in zip(chains.movers, looks, strict=False):
         is_biased, needed = look.is_biased and is_long, min(look.steps_needed, MOST_OWN_STEPS)
-        if is_biased and (mover.num_steps >= OWN_STEPS_TRIED or len(chains.parts) == chains.simulations == 1):
+        if is_biased and (mover.num_steps >= OWN_STEPS_TRIED or chains.is_alone):
             chains.duration /= 2
             return attempt.lengths._replace(num_warmup=None)
         if is_biased or needed > MOST_SLOWNESS * mover.num_steps:
@@ -154,19 +152,24 @@ class Attempts:
         chains, done, count = self.chains, 0.0, 1
         twins = chains.tune(aux_sweeps)
         chains.forget()
-        per_step = chains.width * chains.work
-        most = math.inf if progress.has_deadline() else min(MOST_STEPS, MOST_WORK / max(per_step, 1))
+        work, spent = 0, 0.0
         most_rounds = MOST_BYTES / (
             ROUND * sum(np.float32().nbytes * mover.theta.size for mover in chains.movers)
         )
         while not (last := self.last).is_long_enough or (
-            done < 1 and chains.num_steps < most and len(last.rounds) < most_rounds
+            done < 1 and spent < 1 and len(last.rounds) < most_rounds
         ):
-            progress.plan("drawing", len(last.rounds) * (1 / done - 1) * ROUND * per_step if done else None)
+            # The effects grow on their way from the first guess, and the networks' memory grows with them.
+            if len(last.rounds) <= last.least_warmup and not aux_sweeps:
+                chains.tune_for_effects()
+            per_round = ROUND * chains.width * chains.work
+            progress.plan("drawing", len(last.rounds) * (1 / done - 1) * per_round if done else None)
             for _ in range(max(ROUNDS_TO_A_LOOK, int(SHARE_TO_A_LOOK * len(last.rounds)))):
                 last.rounds.append(chains.advance())
+                work += per_round
+            spent = 0 if progress.has_deadline() else max(work / MOST_WORK, chains.num_steps / MOST_STEPS)
             looks = list(map(last.look, range(last.num_blocks)))
-            done, can_restart = last.done(looks), count < MOST_ATTEMPTS and 2 * chains.num_steps < most
+            done, can_restart = last.done(looks), count < MOST_ATTEMPTS and spent < 1 / 2
             if can_restart and (lengths := _shortened(last, looks)):
                 self.last, count = Attempt(chains, lengths, last.num_blocks), count + 1
         progress.plan("checking")
@@ -185,7 +188,7 @@ class Attempts:
                 advice = f"Give a larger aux_sweeps. {REPAIR}"
                 found.append(finding("aux_too_short", name, design.dependent_terms, seen, advice))
             elif name in twins:
-                found += trapped([twins[name]], chains.rng, ROUND * part.num_sweeps)
+                found += trapped([twins[name]], chains.rng, ROUND * part.score_sweeps)
         return found or (
             steered.unsettled(own, "its posterior needs a smaller step than the work allows.") * is_biased
         )
@@ -199,17 +202,17 @@ class Attempts:
         return _with_rows(outcome, block, np.dstack([outcome.draws, rest]))
 
     def _outcome(self, place: int, block: Block, method: str, reason: str) -> Outcome:
-        chains, attempt = self.chains, self.last
+        chains, attempt, mover = self.chains, self.last, self.chains.movers[place]
         paths = [own.paths[place] for own in attempt.kept]
         rows = attempt.shaped([own.theta for own in paths])
         parts, stats = [chains.parts[name] for name in block.samplers], {}
         if paths[0].moments:
             stats["diverging"] = attempt.shaped([own.is_diverging for own in paths])
-            stats["step_size"] = np.full(rows.shape[:2], chains.duration / chains.movers[place].num_steps)
+            stats["step_size"] = np.full(rows.shape[:2], mover.step_for(chains.duration) / mover.num_steps)
         for sampler, part in zip(block.samplers.values(), parts, strict=True):
             sampler.meter.sweeps += part.sampler.meter.sweeps * (sampler.meter is not part.sampler.meter)
             sampler.meter.fallbacks |= part.sampler.meter.fallbacks
-        num_sweeps = max(own.num_sweeps for own in parts) if paths[0].moments else 0
+        num_sweeps = max(own.score_sweeps for own in parts) if paths[0].moments else 0
         return _with_rows(
             Outcome(rows, method, reason, stats, attempt.look(place).error, num_sweeps), block, rows
         )

@@ -11,7 +11,9 @@ class Lasting:
     def __init__(self, sampler: Sweeper) -> None:
         self.sampler = self.plain = sampler
         self.run: Run | None = None
-        self.num_sweeps, self.sweeps_done = 1, 0
+        # The sweeps that renew a network, and those between two scores, of which many effects need more.
+        self.num_sweeps = self.score_sweeps = 1
+        self.sweeps_done = 0
 
     def take_moves(self, other: Sweeper) -> None:
         self.sampler = self.sampler.moving_as(other).with_given(other.given)
@@ -20,13 +22,14 @@ class Lasting:
         """Put the networks back at the data."""
         self.run = None
 
-    def swept(self, sampler: Sweeper, coef: Coef, previous: Run | None, rng: np.random.Generator) -> Run:
-        self.sweeps_done += self.num_sweeps
-        return sampler.run_both(
-            coef.copy(), rng, 1, self.num_sweeps, previous=previous, first=self.sweeps_done
-        )
+    def swept(
+        self, sampler: Sweeper, coef: Coef, previous: Run | None, rng: np.random.Generator, count: int = 0
+    ) -> Run:
+        """After so many sweeps, or else those that renew it."""
+        self.sweeps_done += (count := count or self.num_sweeps)
+        return sampler.run_both(coef.copy(), rng, 1, count, previous=previous, first=self.sweeps_done)
 
     def score(self, coef: Coef, rng: np.random.Generator) -> Coef:
         """Of each chain's data, from its networks after some more sweeps."""
-        self.run = self.swept(self.sampler, coef, self.run, rng)
+        self.run = self.swept(self.sampler, coef, self.run, rng, self.score_sweeps)
         return score(self.sampler, self.run, rng)

@@ -52,6 +52,15 @@ class Mover:
     def coef(self) -> dict[str, Points]:
         return self.split(self.theta)
 
+    @property
+    def num_scores(self) -> int:
+        """Those that one call of `advance` asks for."""
+        return self.num_steps
+
+    def step_for(self, duration: float) -> float:
+        """The fine chains' step, if they take only one in this time."""
+        return duration
+
     def split(self, theta: Points) -> dict[str, Points]:
         return {label: theta[:, at] for label, at in self.prior.slices.items()}
 

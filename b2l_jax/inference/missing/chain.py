@@ -6,10 +6,14 @@ hold the gap. With one proposal that is exact. With many, each simulated network
 others, which leaves a bias in proportion to the share.
 """
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from functools import partial
+from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, UInt
 
 from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.inference.missing.entangled import Entangled
@@ -19,9 +23,12 @@ from b2l_jax.model.gaps import Gaps, Weights
 from b2l_jax.model.model import Model
 from b2l_jax.model.stand_ins import at_gaps, is_signed, pieces_of
 from b2l_jax.model.strength import num_levels
+from b2l_jax.network import Words
 from b2l_jax.runtime import devices, progress
 from b2l_jax.runtime.compiler import compiled
+from b2l_jax.runtime.seeds import raw_keys
 from b2l_jax.runtime.sizes import padded, power_of_two
+from b2l_jax.runtime.threads import concurrently, on_cores
 from b2l_jax.runtime.xla import VECTOR_OPTIONS, one_routine
 from b2l_jax.samplers import gaps as sampling
 from b2l_jax.simulation.simulator import Coef
@@ -37,6 +44,14 @@ NUM_SAMPLES = 24
 Coefficients = Mapping[str, Coef]
 
 _decided_as_one = one_routine(1, VECTOR_OPTIONS)(sampling.decided)
+
+
+class Turn(NamedTuple):
+    """One wave's gaps that have a proposal, in the order in which they are decided."""
+
+    wave: int
+    offered: Int[np.ndarray, " offer"]
+    seed: UInt[np.ndarray, "2 lane"]
 
 
 def _rivals(gaps: Gaps, order: int) -> tuple[Int[np.ndarray, " gap"], Int[np.ndarray, " gap"]]:
@@ -69,6 +84,7 @@ class GapChains:
         pieces |= {name: at_gaps(pieces[name], panel) for name in model.formulas if not is_scored}
         self.pieces = {label: piece for label, piece in pieces.items() if piece.moving}
         self.groups, self.ranks = _rivals(gaps, max(piece.order for piece in self.pieces.values()))
+        self.lots = np.zeros(self.groups.max() + 1)
         self.num_offers = power_of_two(int(np.bincount(gaps.waves).max()))
         samples = gaps.placed(self.values[self._drawn(self.is_possible, NUM_SAMPLES)])
         slots = {label: reading_slots(piece, gaps, samples) for label, piece in self.pieces.items()}
@@ -98,54 +114,86 @@ class GapChains:
         """Let the proposals follow the chains as they are now, and not as they began."""
         self.counts *= FIRST_STEPS * self.width / self.counts.sum(1, keepdims=True)
 
-    def _proposed(self, shares: Float[np.ndarray, " lane"]) -> tuple[Weights, Float[np.ndarray, "gap lane"]]:
+    def _proposed(
+        self, shares: Float[np.ndarray, " lane"], phase: int
+    ) -> tuple[Weights, Float[np.ndarray, "gap lane"]]:
         """New weights, and the level that the log of each one's exchange ratio must pass."""
         chances, now = self._chances(), self.weights - self.values[0]
         if any(isinstance(part, Entangled) for part in self.parts.values()):
-            shares = shares * min(MOST_CHANGES_AT_ONCE / (1 - (chances**2).sum(1)).sum() / shares.min(), 1)
+            shares = shares * min(MOST_CHANGES_AT_ONCE / (1 - (chances**2).sum(1)).sum() / shares[0], 1)
+        # All chains draw the same lots, as a gap costs as much in one of them as in all.
+        self.lots = (self.lots + shares[0]) % 1 if phase else self.rng.random(len(self.lots))
         # At most one of a group is offered, so that each change of a cell or a covariate has one cause.
-        lots = self.rng.random((self.groups.max() + 1, self.width))[self.groups]
         stretches = np.minimum(shares, 1 / np.bincount(self.groups)[self.groups, None])
-        new = np.where(lots // stretches == self.ranks[:, None], self._drawn(chances, self.width), now)
+        beyond = self.lots[self.groups, None] - self.ranks[:, None] * stretches
+        new = np.where((beyond >= 0) & (beyond < stretches), self._drawn(chances, self.width), now)
         odds = np.take_along_axis(chances, new, 1) / np.take_along_axis(chances, now, 1)
         thresholds = np.log(odds) - self.rng.exponential(size=new.shape)
         return self.values[new], np.where(new == now, np.inf, thresholds).astype(np.float32)
 
     def _decided(
-        self, linked: list[Linked], wave: int, thresholds: Float[np.ndarray, "gap lane"]
-    ) -> tuple[Int[np.ndarray, " offer"], Bool[np.ndarray, "offer lane"]]:
-        """One wave's gaps that have a proposal, and which of those are taken."""
-        own = np.arange(*np.searchsorted(self.gaps.waves, [wave, wave + 1]))
-        offered = self.rng.permutation(own[(thresholds[own] < np.inf).any(1)])
+        self, linked: list[Linked], thresholds: Float[np.ndarray, "gap lane"], turn: Turn
+    ) -> tuple[Bool[np.ndarray, "offer lane"], list[tuple[Linked, int, tuple[Words, Words]]]]:
+        """Which of one wave's offers are taken, and the words that this leaves in each part and place."""
+        wave, offered, seed = turn
         listed = padded(offered, self.num_offers)
         changes = thresholds[listed] < np.inf
         tables = [(part, *own) for part in linked for own in part.tables(wave, listed, changes).items()]
         if not tables or not len(offered):
-            return offered, thresholds[offered] < 0
+            return thresholds[offered] < 0, []
         is_marked = all(part.is_one_routine for part, _, _ in tables)
         recipes = tuple(part.sampler.recipe for part, _, _ in tables)
-        uniforms = self.rng.random((self.num_offers, 2 * self.width), np.float32)
         ended, taken = compiled(_decided_as_one if is_marked else sampling.decided, recipes)(
-            [table for _, _, table in tables], thresholds[listed], uniforms, np.int32(len(offered))
+            [table for _, _, table in tables], thresholds[listed], seed, np.int32(len(offered))
         )
-        for (part, place, _), (completed, simulated) in zip(tables, ended, strict=True):
-            part.keep(place, completed, simulated, self.rng)
-        return offered, np.asarray(taken)[: len(offered)]
+        words = [(part, place, own) for (part, place, _), own in zip(tables, ended, strict=True)]
+        return np.asarray(taken)[: len(offered)], words
 
-    def advance(self, coef: Coefficients, shares: Float[np.ndarray, " lane"]) -> None:
-        """One step, in which each chain is offered this share of the gaps."""
+    def _turns(self, thresholds: Float[np.ndarray, "gap lane"]) -> Iterator[list[Turn]]:
+        """The waves in a random order, which makes the decisions reversible. Groups go side by side."""
+
+        def turn(wave: int) -> Turn:
+            own = np.arange(*np.searchsorted(self.gaps.waves, [wave, wave + 1]))
+            offered = self.rng.permutation(own[(thresholds[own] < np.inf).any(1)])
+            return Turn(wave, offered, raw_keys(self.rng, 2 * self.width).T)
+
+        waves = self.rng.permutation(np.unique(self.gaps.waves))
+        groups = self.gaps.panel._timeline.group_of[waves]
+        for together in zip_longest(*(waves[groups == group] for group in np.unique(groups))):
+            yield [turn(wave) for wave in together if wave is not None]
+
+    def _taken(
+        self, linked: list[Linked], proposed: Weights, thresholds: Float[np.ndarray, "gap lane"]
+    ) -> Weights:
+        """The weights after every decision, which the parts' words then hold too."""
+        weights = self.weights.copy()
+        for turns in self._turns(thresholds):
+            ended: dict[Linked, dict[int, tuple[Words, Words]]] = defaultdict(dict)
+            decisions = on_cores(partial(self._decided, linked, thresholds), turns)
+            for (_, offered, _), (is_taken, words) in zip(turns, decisions, strict=True):
+                weights[offered] = np.where(is_taken, proposed[offered], weights[offered])
+                for part, place, own in words:
+                    ended[part][place] = own
+            for part, by_place in ended.items():
+                part.keep(by_place, self.rng)
+        return weights
+
+    def advance(self, coef: Coefficients, shares: Float[np.ndarray, " lane"], phase: int) -> None:
+        """One step, in which each chain is offered this share of the gaps. The first has the usual one.
+
+        At phase 0 the gaps are put in a new order. The steps that follow go on through it.
+        """
         progress.check_time()
         linked = {label: part for label, part in self.parts.items() if isinstance(part, Linked)}
         entangled = {label: part for label, part in self.parts.items() if isinstance(part, Entangled)}
-        (proposed, thresholds), weights = self._proposed(shares), self.weights.copy()
-        for label, part in linked.items():
-            part.propose(coef[label], proposed, self.rng)
+        proposed, thresholds = self._proposed(shares, phase)
+        rngs = dict(zip(linked, self.rng.spawn(len(linked)), strict=True))
+        concurrently(
+            [partial(own.propose, coef[label], proposed, rngs[label]) for label, own in linked.items()]
+        )
         before = [(part, part.sampler, part.run) for part in linked.values()]
-        # In a random order the decisions are reversible, as the second stage below needs them to be.
-        for wave in self.rng.permutation(np.unique(self.gaps.waves)):
-            offered, is_taken = self._decided(list(linked.values()), wave, thresholds)
-            weights[offered] = np.where(is_taken, proposed[offered], weights[offered])
-        if entangled:  # Delayed acceptance (Christen and Fox 2005).
+        weights = self._taken(list(linked.values()), proposed, thresholds)
+        if entangled:  # Delayed acceptance (Christen and Fox 2005), which needs that reversibility.
             log_ratio = sum(own.log_ratio(coef[label], weights, self.rng) for label, own in entangled.items())
             is_taken = log_ratio > -self.rng.exponential(size=self.width)
             weights = np.where(is_taken, weights, self.weights)

@@ -24,6 +24,9 @@ from b2l_jax.simulation.sweeper import Sweeper
 FEWEST_STEPS = 500
 # The gaps are kept after every so many steps.
 STEPS_TO_A_COMPLETION = 6
+# Many effects take shorter steps, and make up for that with more to one of the gaps. They go this many times
+# as far, as their sds are slower to mix than the gaps are.
+LEAD_OF_MANY_EFFECTS = 2
 
 
 class JointChains(Lockstep):
@@ -31,7 +34,7 @@ class JointChains(Lockstep):
 
     # One simulation is under the proposed gaps, and one gives the score. So one score correlates with the
     # next by the square of this memory, which is a tenth.
-    simulations, most_memory = 2, 0.3
+    most_memory, is_alone = 0.3, False
 
     def __init__(
         self,
@@ -44,7 +47,7 @@ class JointChains(Lockstep):
         """Unless the model `is_scored`, only its part near the gaps is laid out."""
         self.gaps = GapChains(model, gaps, rng, is_scored)
         parts, width = self.gaps.parts, self.gaps.width
-        work = self.simulations * sum(part.sampler.work for part in parts.values())
+        work = 2 * sum(part.sampler.work for part in parts.values())
         if FEWEST_STEPS * width * work > MOST_WORK and not progress.has_deadline():
             raise ModelError(
                 "To sum over this panel's missing dyads would take hours, as each step sweeps all its "
@@ -55,9 +58,11 @@ class JointChains(Lockstep):
         def mover(prior: Prior) -> Mover | VaryingMover:
             samplers = [parts[label].plain for label in prior.slices]
             guess = Block(prior, dict(zip(prior.slices, samplers, strict=True))).pseudo_fit
-            if prior.sds:
-                return VaryingMover(prior, guess, samplers[0], width, rng, is_exact=False)
-            return Mover(prior, guess, width, rng)
+            if not prior.sds:
+                return Mover(prior, guess, width, rng)
+            own = VaryingMover(prior, guess, samplers[0], width, rng.spawn(1)[0], is_exact=False)
+            own.num_repeats = round(LEAD_OF_MANY_EFFECTS * own.slowness) if own.slowness > 1 else 1
+            return own
 
         stand_ins = [
             prior_of(label, own.piece) for label, own in parts.items() if label not in model.formulas
@@ -66,11 +71,15 @@ class JointChains(Lockstep):
         self.gaps.start()
         super().__init__(parts, movers, set(model.formulas), rng)
 
+    @property
+    def work(self) -> int:
+        return super().work + sum(part.num_sweeps * part.sampler.work for part in self.parts.values())
+
     def _begin_step(self, number: int, is_bold: bool) -> list[Int[np.ndarray, "gap chain"]]:
-        # The coarse chains are offered more of the gaps, and so show that bias too.
-        is_fine = np.arange(self.width) < num_fine(self.width)
-        shares = np.where(is_fine, 1 / COARSENESS, 1) * self.duration / FIRST_STEP
-        self.gaps.advance(self.coef, np.ones(self.width) if is_bold else shares)
+        # In one step of three the coarse chains are offered three times as many, and so show that bias too.
+        is_fine, phase = np.arange(self.width) < num_fine(self.width), number % COARSENESS
+        shares = np.where(is_fine, 1 / COARSENESS, phase == 0) * self.duration / FIRST_STEP
+        self.gaps.advance(self.coef, np.ones(self.width) if is_bold else shares, 0 if is_bold else phase)
         return [self.gaps.weights] * (number % STEPS_TO_A_COMPLETION == 0)
 
     def forget(self) -> None:

@@ -1,6 +1,6 @@
 """A component whose tables follow the gaps cell by cell, so that many gaps can change in one step."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from b2l_jax.model.strength import num_levels
 from b2l_jax.network import Network, Words, is_in, state_of, with_fields
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.compiler import compiled
+from b2l_jax.runtime.seeds import raw_keys
 from b2l_jax.runtime.sizes import padded, power_of_two
 from b2l_jax.runtime.xla import VECTOR_OPTIONS, one_routine
 from b2l_jax.samplers import gaps as sampling
@@ -63,6 +64,7 @@ class Linked(Simulated):
         self.is_one_routine = not devices.is_accelerator() and all(
             is_one_routine(self.plain.recipe, bare(own)) for own in self.plain.networks
         )
+        self.place_of = {wave: place for place, wave in enumerate(self.piece.moving)}
         self.views = self._views(weights)
         self.num_rows = power_of_two(max(len(own.cells) for own in self.places))
 
@@ -139,20 +141,23 @@ class Linked(Simulated):
         return sampler.with_networks(list(map(changed, sampler.networks, sampler.cells, self.places, views)))
 
     def _imposed(self, run: Run, old: Sequence[View], new: Sequence[View], rng: np.random.Generator) -> Run:
-        def one(network: Network, batches: list[Chains], places: Places, before: View, after: View) -> Any:
-            rows, (chains,) = np.flatnonzero((before.simulated != after.simulated).any(1)), batches
-            if not len(rows):
-                return batches
-            own = (places.cells[rows], before.simulated[rows], after.simulated[rows])
+        def one(place: int) -> list[Chains]:
+            before, after, (chains,) = old[place].simulated, new[place].simulated, run.chains[place]
+            if not len(rows := np.flatnonzero((before != after).any(1))):
+                return [chains]
+            own = self.places[place].cells[rows], before[rows], after[rows]
             offers = Offers(*(padded(each, self.num_rows, *each.shape[1:]) for each in own))
-            uniforms = rng.random((self.num_rows, self.sampler.width), np.float32)
             function = _imposed_as_one if self.is_one_routine else sampling.imposed
             words = compiled(function, self.sampler.recipe)(
-                bare(network), chains._replace(penalty=None), offers, uniforms, np.int32(len(rows))
+                bare(self.sampler.networks[place]),
+                chains._replace(penalty=None, seed=seeds[place]),
+                offers,
+                np.int32(len(rows)),
             )
             return [chains._replace(words=words)]
 
-        return replace(run, chains=list(map(one, self.sampler.networks, run.chains, self.places, old, new)))
+        seeds = raw_keys(rng, len(old), self.sampler.width).mT
+        return replace(run, chains=list(map(one, range(len(old)))))
 
     def propose(self, coef: Coef, proposed: Weights, rng: np.random.Generator) -> None:
         """Let the simulated networks settle under the proposed weights, and put the present ones back."""
@@ -189,8 +194,8 @@ class Linked(Simulated):
         """By their places, the transitions that read a wave, with the offers for these gaps of it."""
         assert self.run
         tables, taper = {}, self.piece.design.taper
-        for place, later in enumerate(self.piece.moving):
-            if later - self.piece.order <= wave <= later and len(self.places[place].cells):
+        for place in map(self.place_of.get, range(wave, wave + self.piece.order + 1)):
+            if place is not None and len(self.places[place].cells):
                 old, new, (chains,) = self.views[place], self.proposed[place], self.run.chains[place]
                 rows = self.places[place].rows[offered]
                 is_changed = changes & (rows >= 0)[:, None]
@@ -220,12 +225,13 @@ class Linked(Simulated):
                 shifts[is_in(np.arange(3), statistic.ties)] += coef * steps[self.slots.index(statistic.slot)]
         return np.tile(shifts.transpose(2, 1, 0, 3), 2)
 
-    def keep(self, place: int, completed: Words, simulated: Words, rng: np.random.Generator) -> None:
-        """What `samplers.gaps.decided` made of one transition."""
+    def keep(self, ended: Mapping[int, tuple[Words, Words]], rng: np.random.Generator) -> None:
+        """By their places, the completed and the simulated words that `samplers.gaps.decided` has left."""
         assert self.run
         networks, chains = list(self.sampler.networks), list(self.run.chains)
-        networks[place] = with_fields(networks[place], words=completed)
-        chains[place] = [own._replace(words=simulated) for own in chains[place]]
+        for place, (completed, simulated) in ended.items():
+            networks[place] = with_fields(networks[place], words=completed)
+            chains[place] = [own._replace(words=simulated) for own in chains[place]]
         self.sampler, self.run = (
             self.sampler.with_networks(networks).recounted(),
             replace(self.run, chains=chains),
@@ -238,13 +244,11 @@ class Linked(Simulated):
     ) -> None:
         """Take these lanes back to an earlier sampler and run."""
         assert self.run
-        for place in range(len(sampler.networks)):
-            both = (
-                (own.networks[place].words, ran.chains[place][0].words)
-                for own, ran in [(sampler, run), (self.sampler, self.run)]
-            )
-            completed, simulated = jax.tree.map(partial(np.where, lanes), *both)
-            self.keep(place, completed, simulated, rng)
+        old, new = (
+            {at: (each.words, ran.chains[at][0].words) for at, each in enumerate(own.networks)}
+            for own, ran in [(sampler, run), (self.sampler, self.run)]
+        )
+        self.keep(jax.tree.map(partial(np.where, lanes), old, new), rng)
 
     def settle(self, weights: Weights) -> None:
         """After the decisions, which have left the words at these weights."""

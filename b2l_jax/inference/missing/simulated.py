@@ -19,9 +19,9 @@ from b2l_jax.simulation.choice import sweeper_for
 from b2l_jax.simulation.sweeper import Sweeper
 from b2l_jax.terms.setting import Transition
 
-# Up to so many nodes, networks are padded to the complete one. Panels of one size then share their programs,
-# which take longer to compile than such a fit takes to run.
-MOST_NODES_PADDED = 48
+# Up to so many dyads, as four waves of 32 nodes have, networks are padded to the complete one. Panels of one
+# size then share their programs, which take longer to compile than such a fit takes to run.
+MOST_DYADS_PADDED = 4096
 
 
 def transitions_of(piece: Piece, gaps: Gaps, waves: Waves) -> Iterator[Transition]:
@@ -49,8 +49,8 @@ def shapes_of(pieces: Mapping[str, Piece], gaps: Gaps, waves: Waves) -> dict[str
     """Pieces with the same terms get one shape, and so share their programs."""
 
     def own_shape(piece: Piece) -> Shape:
-        component = cut_of(piece, gaps, waves)
-        if (size := int(gaps.panel.present.sum(1).max())) <= MOST_NODES_PADDED:
+        component, size = cut_of(piece, gaps, waves), int(gaps.panel.present.sum(1).max())
+        if len(gaps.panel) * size**2 <= MOST_DYADS_PADDED:
             return complete_shape(component, round_up(size, SIZE_STEP))
         pairs = zip(component.transitions, watched_in(piece, gaps), strict=True)
         return shape_of(component, [Cells.of(component, *pair) for pair in pairs])
@@ -108,7 +108,7 @@ class Simulated(Lasting):
             return np.repeat(np.asarray(values), sampler.width, -1)
 
         _ = sampler.statistics(), sampler.penalties
-        fields = ("words", "covariates", "free")
+        fields = ("words", "free", *["covariates"] * bool(self.slots))
         return sampler.with_networks(
             [
                 replace(own, **{name: jax.tree.map(repeated, getattr(own, name)) for name in fields})

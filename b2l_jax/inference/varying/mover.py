@@ -22,12 +22,18 @@ from b2l_jax.inference.langevin.step import COARSENESS, LONGEST_EXCESS, num_fine
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.inference.varying.moves import ByChain, Moves, Quadratic
 from b2l_jax.inference.varying.spread import Copies, Matrices, Spread, Values
+from b2l_jax.inference.varying.stretch import Stretch
 from b2l_jax.model.priors import Prior
 from b2l_jax.runtime import progress
 from b2l_jax.simulation.sweeper import Sweeper
 
 # The noise needs a step under a half, which this leaves the coarse chains at the longest.
 LONGEST_STEP = 0.15
+# A bias that is small in each effect adds up in their sd, while the posterior of that sd narrows. So past
+# this many effects the step falls with the root of their number. A `Stretch` makes up for some of the speed.
+MANY_EFFECTS = 400
+# The stretch's step, as a multiple of the others'. It must stay under 1 in the coarse chains.
+STRETCH_FACTOR = 2
 # A likelihood is nearly normal only within about one unit of log odds. So each effect is credited with this
 # much further information, which keeps the steps of one that the data hardly bound under that unit.
 LEAST_INFORMATION = 0.25
@@ -58,16 +64,19 @@ class VaryingMover:
         (self.name,), self.prior, self.rng, self.is_exact = prior.slices, prior, rng, is_exact
         self.effects, self.table, self.varying = sampler.effects, sampler.table, sampler.design.varying
         self.spread = Spread(self.effects)
-        self.moves = Moves(self.varying, prior, self.spread, rng)
         sds = [np.clip(FIRST_SD, own.quantile(0.1), own.quantile(0.5)) for own in prior.sds]
         first = np.r_[prior.inside(guess.mean[None])[0], sds, np.zeros(len(self.varying.pairs))]
         self.rows = self.varying.with_new_effects(np.tile(first, (width, 1)), rng).T.copy()
+        self.moves = Moves(self.varying, prior, self.spread, self.rows.mean(1, keepdims=True), rng)
         self.num_steps, self.num_reported, self.size = 1, self.varying.num_reported, FIRST_SIZE
+        self.slowness = max((self.varying.size - self.num_reported) / MANY_EFFECTS, 1) ** 0.5
+        self.num_repeats, self.stretch = 1, Stretch(self.varying, prior, rng)
         self.floor = self._floor()
         self.floor_roots = list(map(np.linalg.cholesky, self.floor))
         self._take(self._exact_information())
         self._seen: list[tuple[np.ndarray, ...]] = []
         self._residuals: list[Copies] = []
+        self._slopes: list[ByChain] = []
         self._last: tuple[Copies, Copies] | None = None
         self.recentre()
 
@@ -78,6 +87,14 @@ class VaryingMover:
     @property
     def coef(self) -> dict[str, Points]:
         return self.split(self.theta)
+
+    @property
+    def num_scores(self) -> int:
+        """With `num_repeats` it goes so many times as far as the movers beside it."""
+        return self.num_steps * self.num_repeats
+
+    def step_for(self, duration: float) -> float:
+        return LONGEST_STEP / self.slowness * duration / FIRST_STEP
 
     def split(self, theta: Points) -> dict[str, Points]:
         return {self.name: theta}
@@ -97,7 +114,9 @@ class VaryingMover:
     def _exact_information(self) -> Matrices:
         return self.spread.matrices(self.table.information(self.effects.natural(self.theta)))
 
-    def _take(self, information: Matrices) -> None:
+    def _take(self, information: Matrices, share: float = 1) -> None:
+        """The usual row moves by this share of the way to where the chains are."""
+        self.moves.usual += share * (self.rows.mean(1, keepdims=True) - self.moves.usual)
         self.information = [own + JITTER * _diagonal(own + JITTER) for own in information]
         self.roots = list(map(np.linalg.cholesky, self.information))
         self.matrices = [own + floor for own, floor in zip(self.information, self.floor, strict=True)]
@@ -108,7 +127,9 @@ class VaryingMover:
         first, second = map(self.spread.times, (self.roots, self.floor_roots), normals)
         return np.sqrt(of_information) * first + np.sqrt(of_floor) * second
 
-    def _proposed(self, score: Copies, sizes: ByChain, is_noisy: bool) -> tuple[Values, Copies]:
+    def _proposed(
+        self, score: Copies, sizes: ByChain, is_noisy: bool, has_lines: bool = True
+    ) -> tuple[Values, Copies]:
         """New rows, and the linear term that they were drawn under."""
         spread, factors = self.spread, 1 / sizes
         linear = spread.times(self.matrices, self.rows[spread.owners]) * factors + score
@@ -116,11 +137,13 @@ class VaryingMover:
         likelihood = Quadratic(
             spread.summed(linear), self.matrices, factors, spread.summed(self._noise(factors, factors))
         )
-        return self.moves.apply(self.rows, likelihood), linear
+        return self.moves.apply(self.rows, likelihood, has_lines), linear
 
-    def _step(self, score: Copies, sizes: ByChain, is_noisy: bool) -> Bool[np.ndarray, " chain"]:
+    def _step(
+        self, score: Copies, sizes: ByChain, is_noisy: bool, has_lines: bool = True
+    ) -> Bool[np.ndarray, " chain"]:
         """One without a decision. Returns where it diverged, and was cut short."""
-        spread, move = self.spread, self._proposed(score, sizes, is_noisy)[0] - self.rows
+        spread, move = self.spread, self._proposed(score, sizes, is_noisy, has_lines)[0] - self.rows
         copies = move[spread.owners]
         excess = [
             np.sqrt(own.sum(1).clip(0)) / (np.sqrt(2 * sizes * own.shape[1]) + LONGEST_EXCESS)
@@ -187,15 +210,20 @@ class VaryingMover:
             self._exact_step()
             self._seen.append((start, np.zeros(width, bool), gradients))
             return
-        size = LONGEST_STEP * duration / FIRST_STEP / self.num_steps
+        size = self.step_for(duration) / self.num_steps
         sizes = np.where(np.arange(width) < num_fine(width), 1, COARSENESS) * size
-        for number in range(self.num_steps):
+        if self.num_scores > 1:  # The data may have changed since the last score, and other pairs are enough.
+            self._last = None
+        for number in range(self.num_scores):
             score, normal = self.spread.pooling @ scores(self.coef).T, self.moves.normal
             self._note(score)
             if number == 0:
                 pull = (normal.mean - self.theta[:, :terms]) @ normal.precision
                 gradients[:, :terms] = self.spread.summed(score)[:terms].T + pull
-            is_diverging = self._step(score, sizes, is_noisy=True)
+            slopes = (score * self.rows[self.spread.owners]).sum(0)
+            is_diverging = self._step(score, sizes, is_noisy=True, has_lines=number % self.num_repeats == 0)
+            if self.slowness > 1:
+                self.rows = self.stretch.apply(self.rows, slopes, STRETCH_FACTOR * sizes)
         self._seen.append((start, is_diverging, gradients))
 
     def _note(self, score: Copies) -> None:
@@ -206,11 +234,12 @@ class VaryingMover:
             self._residuals.append(
                 now[0] - self._last[0] + self.spread.times(self.information, now[1] - self._last[1])
             )
+            self._slopes.append((now[0] * now[1] - self._last[0] * self._last[1]).sum(0))
         self._last = now
 
     def _learn(self, num_rounds: int) -> None:
         """The information is the covariance of the noise. A large matrix needs more rounds to measure it."""
-        blended = []
+        blended, newest = [], 2 / (num_rounds + 4)
         for own, old, matrices in zip(
             self.spread.by_group(np.hstack(self._residuals) / np.sqrt(2)),
             self.information,
@@ -220,15 +249,16 @@ class VaryingMover:
             sds = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))[..., None]
             own = own / np.maximum((abs(own) / sds).max(1, keepdims=True) / FURTHEST_SCORE, 1)
             size, count = own.shape[1:]
-            share = min(2 / (num_rounds + 4), count / (count + 2 * size))
+            share = min(newest, count / (count + 2 * size))
             blended.append((1 - share) * old + share * own @ own.mT / count)
-        self._take(blended)
+        self._take(blended, newest)
+        self.stretch.learn(np.hstack(self._slopes), newest)
 
     def end_round(self, num_rounds: int) -> Path:
         theta, is_diverging, gradients = map(np.stack, zip(*self._seen, strict=True))
         if not self.is_exact:
             self._learn(num_rounds)
-        self._seen, self._residuals, self._last = [], [], None
+        self._seen, self._residuals, self._slopes, self._last = [], [], [], None
         moments = Moments.of(self.origin, theta[..., : self.num_reported], gradients / self._units)
         return Path(theta, is_diverging, None if self.is_exact else moments)
 

@@ -2,6 +2,7 @@
 
 An sd moves in two ways: given its effects, and with its effects scaled along. The first mixes well where the
 data say much about each effect, and the second where they say little, as near an sd of 0 (Yu and Meng 2011).
+In the second, the other effects and the coefficients give way, as the data often fix only their sum.
 Every move is reversible, and so is a run of them in a random order.
 """
 
@@ -22,6 +23,8 @@ from b2l_jax.model.varying import Effect, Pair, Varying
 WALK_SCALE, WALK_STEPS = 2.4, 3
 # Where the data say nothing, an sd is proposed from a normal as wide as this quantile of its prior.
 PROPOSED_QUANTILE = 0.9
+# A prior's precision that no likelihood can outweigh.
+RIGID = 1e15
 
 ByChain = Float[np.ndarray, " chain"]
 
@@ -35,9 +38,20 @@ class Quadratic(NamedTuple):
     noise: Values  # A draw whose covariance is `A`.
 
 
+class Line(NamedTuple):
+    """A direction in which a row moves: the step of one effect, and how the rest gives way to it."""
+
+    own: Values
+    rest: Values
+
+
 class Moves:
-    def __init__(self, varying: Varying, prior: Prior, spread: Spread, rng: np.random.Generator) -> None:
-        self.varying, self.prior, self.spread, self.rng = varying, prior, spread, rng
+    """The lines are laid out for the sds of the `usual` row. Any such row leaves the moves exact."""
+
+    def __init__(
+        self, varying: Varying, prior: Prior, spread: Spread, usual: Values, rng: np.random.Generator
+    ) -> None:
+        self.varying, self.prior, self.spread, self.usual, self.rng = varying, prior, spread, usual, rng
         self.normal = Normal(*prior.moments)  # It is the prior of the coefficients, or stands in for it.
         self.sd_priors = dict(zip((effect.sd for effect in varying.effects), prior.sds, strict=True))
         self.widths = {at: own.quantile(PROPOSED_QUANTILE) for at, own in self.sd_priors.items()}
@@ -47,15 +61,15 @@ class Moves:
             other = self.mates[effect.sd][0].at
             self.partner[effect.at] = np.arange(other.start, other.stop)
 
-    def apply(self, rows: Values, likelihood: Quadratic) -> Values:
-        """Each kind of move once, on a copy of the rows."""
+    def apply(self, rows: Values, likelihood: Quadratic, has_lines: bool = True) -> Values:
+        """Each kind of move once, on a copy of the rows. Those along lines cost as much as the rest."""
         effects, pairs = self.varying.effects, self.varying.pairs
         moves: list[Callable[[Values], None]] = [partial(self._redraw, likelihood)]
         moves += [partial(self._walk_sd, own) for own in effects] + [
             partial(self._walk_correlation, own) for own in pairs
         ]
-        moves += [partial(self._scale, likelihood, own) for own in effects]
-        moves += [partial(self._shear, likelihood, own) for own in pairs]
+        moves += [partial(self._scale, likelihood, own) for own in effects if has_lines]
+        moves += [partial(self._shear, likelihood, own) for own in pairs if has_lines]
         rows = rows.copy()
         for at in self.rng.permutation(len(moves)):
             moves[at](rows)
@@ -83,13 +97,14 @@ class Moves:
         given = likelihood.linear + likelihood.noise + precision.times(drawn)
         new = self.spread.solve(likelihood.matrices, likelihood.factors, precision, given)
         new[terms:reported] = rows[terms:reported]
-        if self.prior.density.others:
-            gain, loss = (
-                self.prior.log_prob(own) + (self.normal.standardise(own) ** 2).sum(1) / 2
-                for own in (new[:terms].T, rows[:terms].T)
-            )
-            new = np.where(self._is_taken(gain - loss), new, rows)
-        rows[:] = new
+        rows[:] = np.where(self._is_taken(self._unnormal(new) - self._unnormal(rows)), new, rows)
+
+    def _unnormal(self, rows: Values) -> ByChain:
+        """The log of the coefficients' prior over the normal that stands in for it."""
+        theta = rows[: self.varying.num_terms].T
+        if not self.prior.density.others:
+            return np.zeros(len(theta))
+        return self.prior.log_prob(theta) + (self.normal.standardise(theta) ** 2).sum(1) / 2
 
     def _walked(self, start: ByChain, log_density: Callable[[ByChain], ByChain], spread: float) -> ByChain:
         density = log_density(start)
@@ -135,47 +150,61 @@ class Moves:
             self._walked(np.arctanh(rows[pair.correlation]), log_density, len(first) ** -0.5)
         )
 
+    def _line(self, likelihood: Quadratic, step: Values, effect: Effect, *held: Effect) -> Line:
+        """The one along which the posterior is widest, if an effect takes this step and some are held."""
+        own, precision = np.zeros((self.varying.size, step.shape[1])), self.precision(self.usual)
+        own[effect.at], is_held = step, np.zeros((self.varying.size, 1), bool)
+        for each in (effect, *held):
+            is_held[each.at] = True
+        precision = precision._replace(diagonal=np.where(is_held, RIGID, precision.diagonal))
+        factor = likelihood.factors[:1]
+        rest = self.spread.solve(
+            likelihood.matrices, factor, precision, -factor * self.spread.pushed(likelihood.matrices, own)
+        )
+        return Line(own, rest * ~is_held)
+
     def _along(
-        self,
-        likelihood: Quadratic,
-        rows: Values,
-        at: slice,
-        direction: Values,
-        now: ByChain,
-        width: ByChain | float,
+        self, likelihood: Quadratic, rows: Values, line: Line, now: ByChain, width: float
     ) -> tuple[ByChain, ByChain]:
-        """A new place on a line, from the likelihood and a normal of this width.
+        """A new place on a line, from the likelihood, the prior of the rest, and a normal of this width.
 
         With it comes the log of the ratio that takes that normal out again.
         """
-        spread, line = self.spread, np.zeros_like(rows)
-        line[at] = direction
-        pushed = spread.summed(spread.times(likelihood.matrices, line[spread.owners])) * likelihood.factors
-        curvature = (line * pushed).sum(0)
-        slope = (line * likelihood.linear - rows * pushed).sum(0)
+        terms, whole = self.varying.num_terms, line.own + line.rest
+        pushed, pulled = (
+            self.spread.pushed(likelihood.matrices, whole) * likelihood.factors,
+            self.precision(rows).times(line.rest),
+        )
+        curvature = (whole * pushed + line.rest * pulled).sum(0)
+        slope = (whole * likelihood.linear - rows * (pushed + pulled)).sum(0) + self.normal.mean @ pulled[
+            :terms
+        ]
         precision = curvature + 1 / width**2
         new = (slope + curvature * now) / precision + self.rng.standard_normal(len(now)) / np.sqrt(precision)
-        return new, (new**2 - now**2) / (2 * width**2)
+        unnormal = self._unnormal(rows[:terms] + (new - now) * whole[:terms]) - self._unnormal(rows)
+        return new, (new**2 - now**2) / (2 * width**2) + unnormal
 
     def _scale(self, likelihood: Quadratic, effect: Effect, rows: Values) -> None:
-        sd, prior = rows[effect.sd], self.sd_priors[effect.sd]
-        new, undoing = self._along(
-            likelihood, rows, effect.at, rows[effect.at] / sd, sd, self.widths[effect.sd]
-        )
-        factor = np.where(self._is_taken(prior.log_prob(new) - prior.log_prob(sd) + undoing), new / sd, 1)
-        rows[effect.at] *= factor
-        rows[effect.sd] *= factor
+        sd, prior = rows[effect.sd].copy(), self.sd_priors[effect.sd]
+        line = self._line(likelihood, rows[effect.at] / sd, effect)
+        new, undoing = self._along(likelihood, rows, line, sd, self.widths[effect.sd])
+        new = np.where(self._is_taken(prior.log_prob(new) - prior.log_prob(sd) + undoing), new, sd)
+        rows += (new - sd) * (line.own + line.rest)
+        rows[effect.sd] = new
 
     def _shear(self, likelihood: Quadratic, pair: Pair, rows: Values) -> None:
         """Changes how far the receivers' effects follow the senders', and keeps the rest of them."""
         (sender, receiver, at), prior = pair, self.sd_priors[pair.receiver.sd]
-        sd, direction = rows[receiver.sd].copy(), rows[sender.at] / rows[sender.sd]
+        sd, line = (
+            rows[receiver.sd],
+            self._line(likelihood, rows[sender.at] / rows[sender.sd], receiver, sender),
+        )
         now, rest = sd * rows[at], sd * np.sqrt(1 - rows[at] ** 2)
-        new, undoing = self._along(likelihood, rows, receiver.at, direction, now, self.widths[receiver.sd])
+        new, undoing = self._along(likelihood, rows, line, now, self.widths[receiver.sd])
         new_sd = np.hypot(new, rest)
         # The prior LKJ(2) and the change of variables each fall with the square of the sd.
         log_ratio = prior.log_prob(new_sd) - prior.log_prob(sd) - 4 * np.log(new_sd / sd) + undoing
         new = np.where(self._is_taken(log_ratio), new, now)
-        rows[receiver.at] += (new - now) * direction
+        rows += (new - now) * (line.own + line.rest)
         rows[receiver.sd] = np.hypot(new, rest)
         rows[at] = new / rows[receiver.sd]

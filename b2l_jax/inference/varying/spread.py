@@ -73,6 +73,10 @@ class Spread:
             product[at] = own @ copies[at]
         return product
 
+    def pushed(self, matrices: Matrices, values: Values) -> Values:
+        """The sum of all groups' matrices, times the values."""
+        return self.summed(self.times(matrices, values[self.owners]))
+
     def by_group(self, copies: Copies) -> list[Float[np.ndarray, "group copy chain"]]:
         return [copies[at] for at in self.batches]
 
@@ -81,13 +85,15 @@ class Spread:
     ) -> Values:
         """The values that the matrices, times each chain's factor, and the prior take to `given`.
 
-        Each group's own effects are eliminated first, which leaves a small system on the border.
+        Each group's own effects are eliminated first, which leaves a small system on the border. If there
+        is one factor and one prior, all chains share that work.
         """
         width, terms = len(self.border), len(prior.of_terms)
+        given = given.reshape(len(given), len(factors), -1).swapaxes(0, 1)
         left = factors[:, None, None] * sum(own[:, :width, :width].sum(0) for own in matrices)
         left[:, np.arange(width), np.arange(width)] += prior.diagonal[self.border].T
         left[:, :terms, :terms] += prior.of_terms
-        right, parts = given[self.border].T[..., None], []
+        right, parts = given[:, self.border], []
         for at, own in zip(self.batches, matrices, strict=True):
             if not (places := self.owners[at[:, width:]]).size:
                 continue
@@ -96,16 +102,12 @@ class Spread:
             inner[..., rows, rows] += np.moveaxis(prior.diagonal[places], -1, 0)
             partners = self.within[prior.partner[places[0]]] - width
             inner[..., rows, partners] += np.moveaxis(prior.cross[places], -1, 0)
-            solved = np.linalg.solve(
-                inner, np.concatenate([edge, np.moveaxis(given[places], -1, 0)[..., None]], -1)
-            )
+            solved = np.linalg.solve(inner, np.concatenate([edge, given[:, places]], -1))
             through = (edge.mT @ solved).sum(1)
             left, right = left - through[..., :width], right - through[..., width:]
             parts.append((places, solved))
         border, values = np.linalg.solve(left, right), np.zeros_like(given)
-        values[self.border] = border[..., 0].T
+        values[:, self.border] = border
         for places, solved in parts:
-            values[places] = np.moveaxis(
-                solved[..., width] - (solved[..., :width] @ border[:, None])[..., 0], 0, -1
-            )
-        return values
+            values[:, places] = solved[..., width:] - solved[..., :width] @ border[:, None]
+        return np.hstack(list(values))

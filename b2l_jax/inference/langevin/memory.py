@@ -1,0 +1,78 @@
+"""How many sweeps it takes a lasting network to forget the score that it gave last."""
+
+import math
+
+import numpy as np
+
+from b2l_jax.component.loglik import Points
+from b2l_jax.runtime.numerics import relative_eigh
+from b2l_jax.simulation.simulator import Run
+from b2l_jax.simulation.sweeper import Sweeper
+
+# The memory of the terms is measured on so many records, at lags up to the last.
+NUM_RECORDS, MOST_LAG = 48, 4
+# Memory widens every value of an effect in proportion to the step. Their sd adds that up, while its own
+# posterior narrows. So the memory that is allowed is this, over the step and the root of their number.
+HEAT_OF_ONE_VALUE = 0.15
+# That memory is looked at whenever the sweeps have grown by this factor, up to so many times the least.
+GROWTH, MOST_GROWTH = 1.2, 8
+
+
+def _memories(sampler: Sweeper, coef: Points, thin: int, rng: np.random.Generator) -> list[float]:
+    """At each lag, the correlation of the scores in their slowest direction."""
+    records = sampler.run(coef, rng, NUM_RECORDS + MOST_LAG, thin).differences.sum(0)[MOST_LAG:]
+    away = records - records.mean(0)
+
+    def products(lag: int) -> np.ndarray:
+        own = np.einsum("sca,scb->ab", away[lag:], away[: len(away) - lag]) / away[lag:, :, 0].size
+        return (own + own.T) / 2
+
+    # A statistic that hardly varies leaves its coefficient to the prior, and hardly matters.
+    scale = products(0) + np.diag(1 / (coef[:, : records.shape[2]].var(0) + 1))
+    return [relative_eigh(products(lag), scale)[0][-1] for lag in range(1, MOST_LAG + 1)]
+
+
+def sweeps_for(
+    sampler: Sweeper, coef: Points, least: int, most: int, allowed: float, rng: np.random.Generator
+) -> tuple[int, float]:
+    """The fewest sweeps after which the memory passes, or else the most; and that memory."""
+    memories = _memories(sampler, coef, least, rng)[: most // least]
+    lag = next((at for at, own in enumerate(memories, 1) if own < allowed), len(memories))
+    if memories[lag - 1] < allowed or least * MOST_LAG >= most:
+        return lag * least, memories[lag - 1]
+    return sweeps_for(sampler, coef, least * MOST_LAG, most, allowed, rng)
+
+
+def sweeps_for_effects(
+    sampler: Sweeper, coef: Points, least: int, step: float, rng: np.random.Generator
+) -> int:
+    """The fewest sweeps, from the `least` on, after which each effect's memory passes.
+
+    Two networks are drawn apart, and then swept with the same random numbers. What is left of their
+    difference is the memory, which this shows with far less noise than a series of scores would.
+    """
+    effects = sampler.effects
+    assert effects
+
+    def difference(runs: list[Run]) -> np.ndarray:
+        return effects.expansion.T @ np.subtract(*map(sampler.natural_differences, runs))
+
+    runs = [sampler.run(coef, rng, 1, MOST_LAG * least) for _ in range(2)]
+    first, count, target = difference(runs), 0, least
+    variances = (first**2).mean(1) / 2
+    # A value that the data say little of is left to the prior, and hardly matters.
+    weights = [1 / (variances[own.at] + coef[:, own.sd].mean() ** -2) for own in effects.varying.effects]
+    while count < MOST_GROWTH * least:
+        seed = rng.integers(2**63)
+        runs = [
+            sampler.run(coef, np.random.default_rng(seed), 1, target - count, previous=own, first=count)
+            for own in runs
+        ]
+        kept, count, target = (first * difference(runs)).mean(1) / 2, target, math.ceil(GROWTH * target)
+        if all(
+            weight @ kept[own.at]
+            <= weight @ variances[own.at] * HEAT_OF_ONE_VALUE / step / own.num_values**0.5
+            for own, weight in zip(effects.varying.effects, weights, strict=True)
+        ):
+            break
+    return count

@@ -1,0 +1,41 @@
+"""A Langevin step that multiplies all coefficients, sds and effects by one factor.
+
+Where thousands of effects each decide a few dyads almost surely, the data say little about the scale of all
+log odds together. Steps of the single effects then take several times as long to cross that scale as any
+other direction. This is parameter expansion (Liu and Wu 1999), with a simulated score.
+"""
+
+import numpy as np
+
+from b2l_jax.inference.varying.moves import ByChain
+from b2l_jax.inference.varying.spread import Values
+from b2l_jax.model.priors import Prior
+from b2l_jax.model.varying import Varying
+
+
+class Stretch:
+    """A *slope* is the score of the factor's log. The `information` is the variance of its noise."""
+
+    def __init__(self, varying: Varying, prior: Prior, rng: np.random.Generator) -> None:
+        self.prior, self.rng, self.information = prior, rng, np.inf
+        self.is_stretched = np.ones((varying.size, 1), bool)
+        self.is_stretched[[pair.correlation for pair in varying.pairs]] = False
+
+    def learn(self, differences: ByChain, share: float) -> None:
+        """From those between two slopes in a row. Until then it stands still."""
+        new = float(np.mean(differences**2)) / 2
+        self.information = (1 - share) * min(self.information, 2 * new) + share * new
+
+    def _log_prior(self, rows: Values) -> ByChain:
+        """That of the effects does not change, as they keep their ratio to the sds."""
+        of_sds = (own.log_prob(rows[at]) for at, own in enumerate(self.prior.sds, self.prior.size))
+        return self.prior.log_prob(rows[: self.prior.size].T) + sum(of_sds)
+
+    def apply(self, rows: Values, slopes: ByChain, sizes: ByChain) -> Values:
+        """As in `langevin/step.py`. The prior is weak in this direction, and is left to a decision."""
+        steps = sizes / self.information
+        logs = steps * slopes + np.sqrt(2 * steps * (1 - sizes)) * self.rng.standard_normal(len(slopes))
+        new = rows * np.exp(logs * self.is_stretched)
+        jacobian = (self.prior.size + len(self.prior.sds)) * logs
+        log_ratio = self._log_prior(new) - self._log_prior(rows) + jacobian
+        return np.where(log_ratio > -self.rng.exponential(size=len(slopes)), new, rows)
