@@ -81,7 +81,7 @@ def waited(future: Future[T], check: Callable[[], None] = check_stop) -> T:
     return future.result()
 
 
-def concurrently(tasks: Sequence[Callable[[], T]]) -> list[T]:
+def concurrently(tasks: Sequence[Callable[[], T]], most_threads: int | None = None) -> list[T]:
     """Run tasks in threads, so that one's sweeps fill the cores while another thinks or compiles."""
     if _has_one_core.get():
         return [contextvars.copy_context().run(task) for task in tasks]
@@ -91,7 +91,7 @@ def concurrently(tasks: Sequence[Callable[[], T]]) -> list[T]:
         _stops.set((*_stops.get(), stop))
         return task()
 
-    with ThreadPoolExecutor(max(len(tasks), 1), "b2l-task") as pool:
+    with ThreadPoolExecutor(most_threads or max(len(tasks), 1), "b2l-task") as pool:
         try:
             futures = [pool.submit(contextvars.copy_context().run, start, task) for task in tasks]
             while (state := wait(futures, SECONDS_BETWEEN_LOOKS, FIRST_EXCEPTION)).not_done:
@@ -100,6 +100,11 @@ def concurrently(tasks: Sequence[Callable[[], T]]) -> list[T]:
             return [future.result() for future in futures]
         finally:
             stop.set()
+
+
+def side_by_side(tasks: Sequence[Callable[[], T]]) -> list[T]:
+    """`concurrently` for the short tasks of one step. Further threads would each keep memory of their own."""
+    return concurrently(tasks, num_cores()) if len(tasks) > 1 else [task() for task in tasks]
 
 
 class _SingleThreadedBlas:

@@ -16,7 +16,7 @@ from b2l_jax.inference.langevin.memory import sweeps_for, sweeps_for_effects
 from b2l_jax.inference.langevin.movers import Mover, Path
 from b2l_jax.inference.varying.mover import VaryingMover
 from b2l_jax.runtime import devices, progress
-from b2l_jax.runtime.threads import concurrently, on_one_core
+from b2l_jax.runtime.threads import on_one_core, side_by_side
 from b2l_jax.simulation.choice import as_sweeper
 from b2l_jax.simulation.simulator import Simulator
 from b2l_jax.simulation.sweeper import Sweeper
@@ -29,8 +29,8 @@ FIRST_ROUNDS, FIRST_SWEEPS = 3, 2
 MOST_SWEEPS, MOST_SWEEPS_OF_A_STAND_IN = 64, 2
 # Above so many, the moves of many dyads are tried. They cost two sweeps or so, and some seconds to compile.
 MANY_SWEEPS = 8
-# The work that a run may take, which is about half an hour of one core.
-MOST_WORK = 15 * 10**12
+# The work that a run may take, which is up to three quarters of an hour of one core.
+MOST_WORK = 4 * 10**12
 # Under this work of a step, handing its sweeps to other threads costs about as much as it saves.
 LIGHT_WORK = 10**7
 
@@ -95,7 +95,7 @@ class Lockstep:
                 scores = {
                     name: own + self._scores({name: self.held[name]}) / ROUND for name, own in scores.items()
                 }
-                concurrently([partial(mover.advance, self._scores, self.duration) for mover in self.movers])
+                side_by_side([partial(mover.advance, self._scores, self.duration) for mover in self.movers])
         paths = [mover.end_round(self.num_rounds) for mover in self.movers]
         self.num_steps, self.num_rounds = self.num_steps + ROUND, self.num_rounds + 1
         return Round(paths, kept, scores)
@@ -167,9 +167,9 @@ class Lockstep:
                     self.snapshot(label), mover.theta, part.num_sweeps, step, self.rngs[label]
                 )
 
-        concurrently([partial(tune, own) for own in self.movers if isinstance(own, VaryingMover)])
+        side_by_side([partial(tune, own) for own in self.movers if isinstance(own, VaryingMover)])
 
     def tune(self, num_sweeps: int | None = None) -> dict[str, Twins]:
         """Give each component the moves and the sweeps that it needs here. Returns the model's twins."""
-        found = concurrently([partial(self._tune, label, num_sweeps) for label in self.parts])
+        found = side_by_side([partial(self._tune, label, num_sweeps) for label in self.parts])
         return {label: twins for label, twins in zip(self.parts, found, strict=True) if twins}

@@ -28,7 +28,7 @@ from b2l_jax.runtime import devices, progress
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.seeds import raw_keys
 from b2l_jax.runtime.sizes import padded, power_of_two
-from b2l_jax.runtime.threads import concurrently, on_cores
+from b2l_jax.runtime.threads import on_cores, side_by_side
 from b2l_jax.runtime.xla import VECTOR_OPTIONS, one_routine
 from b2l_jax.samplers import gaps as sampling
 from b2l_jax.simulation.simulator import Coef
@@ -84,7 +84,7 @@ class GapChains:
         pieces |= {name: at_gaps(pieces[name], panel) for name in model.formulas if not is_scored}
         self.pieces = {label: piece for label, piece in pieces.items() if piece.moving}
         self.groups, self.ranks = _rivals(gaps, max(piece.order for piece in self.pieces.values()))
-        self.lots = np.zeros(self.groups.max() + 1)
+        self.lots = np.zeros((self.groups.max() + 1, self.width))
         self.num_offers = power_of_two(int(np.bincount(gaps.waves).max()))
         samples = gaps.placed(self.values[self._drawn(self.is_possible, NUM_SAMPLES)])
         slots = {label: reading_slots(piece, gaps, samples) for label, piece in self.pieces.items()}
@@ -115,18 +115,17 @@ class GapChains:
         self.counts *= FIRST_STEPS * self.width / self.counts.sum(1, keepdims=True)
 
     def _proposed(
-        self, shares: Float[np.ndarray, " lane"], phase: int
+        self, shares: Float[np.ndarray, " lane"], is_reordered: bool
     ) -> tuple[Weights, Float[np.ndarray, "gap lane"]]:
         """New weights, and the level that the log of each one's exchange ratio must pass."""
         chances, now = self._chances(), self.weights - self.values[0]
         if any(isinstance(part, Entangled) for part in self.parts.values()):
-            shares = shares * min(MOST_CHANGES_AT_ONCE / (1 - (chances**2).sum(1)).sum() / shares[0], 1)
-        # All chains draw the same lots, as a gap costs as much in one of them as in all.
-        self.lots = (self.lots + shares[0]) % 1 if phase else self.rng.random(len(self.lots))
+            shares = shares * min(MOST_CHANGES_AT_ONCE / (1 - (chances**2).sum(1)).sum() / shares.min(), 1)
         # At most one of a group is offered, so that each change of a cell or a covariate has one cause.
-        stretches = np.minimum(shares, 1 / np.bincount(self.groups)[self.groups, None])
-        beyond = self.lots[self.groups, None] - self.ranks[:, None] * stretches
-        new = np.where((beyond >= 0) & (beyond < stretches), self._drawn(chances, self.width), now)
+        stretches = np.minimum(shares, 1 / np.bincount(self.groups)[:, None])
+        self.lots = self.rng.random(self.lots.shape) if is_reordered else (self.lots + stretches) % 1
+        is_offered = (self.lots // stretches)[self.groups] == self.ranks[:, None]
+        new = np.where(is_offered, self._drawn(chances, self.width), now)
         odds = np.take_along_axis(chances, new, 1) / np.take_along_axis(chances, now, 1)
         thresholds = np.log(odds) - self.rng.exponential(size=new.shape)
         return self.values[new], np.where(new == now, np.inf, thresholds).astype(np.float32)
@@ -178,17 +177,17 @@ class GapChains:
                 part.keep(by_place, self.rng)
         return weights
 
-    def advance(self, coef: Coefficients, shares: Float[np.ndarray, " lane"], phase: int) -> None:
-        """One step, in which each chain is offered this share of the gaps. The first has the usual one.
+    def advance(self, coef: Coefficients, shares: Float[np.ndarray, " lane"], is_reordered: bool) -> None:
+        """One step, in which each chain is offered this share of the gaps.
 
-        At phase 0 the gaps are put in a new order. The steps that follow go on through it.
+        Unless their order is drawn anew, they are the next in it, so that no gap waits long for its turn.
         """
         progress.check_time()
         linked = {label: part for label, part in self.parts.items() if isinstance(part, Linked)}
         entangled = {label: part for label, part in self.parts.items() if isinstance(part, Entangled)}
-        proposed, thresholds = self._proposed(shares, phase)
+        proposed, thresholds = self._proposed(shares, is_reordered)
         rngs = dict(zip(linked, self.rng.spawn(len(linked)), strict=True))
-        concurrently(
+        side_by_side(
             [partial(own.propose, coef[label], proposed, rngs[label]) for label, own in linked.items()]
         )
         before = [(part, part.sampler, part.run) for part in linked.values()]

@@ -76,10 +76,10 @@ class JointChains(Lockstep):
         return super().work + sum(part.num_sweeps * part.sampler.work for part in self.parts.values())
 
     def _begin_step(self, number: int, is_bold: bool) -> list[Int[np.ndarray, "gap chain"]]:
-        # In one step of three the coarse chains are offered three times as many, and so show that bias too.
-        is_fine, phase = np.arange(self.width) < num_fine(self.width), number % COARSENESS
-        shares = np.where(is_fine, 1 / COARSENESS, phase == 0) * self.duration / FIRST_STEP
-        self.gaps.advance(self.coef, np.ones(self.width) if is_bold else shares, 0 if is_bold else phase)
+        # The coarse chains are offered more of the gaps, and so show that bias too.
+        is_fine = np.arange(self.width) < num_fine(self.width)
+        shares = np.where(is_fine, 1 / COARSENESS, 1) * self.duration / FIRST_STEP
+        self.gaps.advance(self.coef, np.ones(self.width) if is_bold else shares, number % COARSENESS == 1)
         return [self.gaps.weights] * (number % STEPS_TO_A_COMPLETION == 0)
 
     def forget(self) -> None:

@@ -117,5 +117,9 @@ class Simulated(Lasting):
         )
 
     def snapshot(self, weights: Int[np.ndarray, " gap"]) -> Sweeper:
-        """A sampler of one completion, for the checks. It needs no program of its own."""
-        return self._in_lanes(self._on(self.gaps.placed(weights[:, None]))).moving_as(self.sampler)
+        """A sampler of one completion, for the checks. It shares the programs and the largest tables."""
+        other = self._in_lanes(self._on(self.gaps.placed(weights[:, None])))
+        pairs = zip(other.networks, self.plain.networks, strict=True)
+        return other.with_networks([replace(own, legs=each.legs) for own, each in pairs]).moving_as(
+            self.sampler
+        )
