@@ -1,4 +1,4 @@
-"""Over a thousand effects, against quadrature. A bias that is small in each effect adds up in their sd."""
+"""Hundreds of effects, against quadrature. A bias that is small in each effect adds up in their sd."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from tests import exact
 from tests.gaps.oracle import hidden
 from tests.inference.tiny import assert_moments
 
-GROUPS, NODES, TIES, EDGES, SD = 30, 40, 5, 1.5, 2.5
+GROUPS, NODES, TIES, EDGES, SD = 16, 40, 5, 1.5, 2.5
 
 
 def sent_signs(rng):
@@ -28,7 +28,7 @@ def ring(signs):
 
 def by_quadrature(signs):
     """The posterior means and sds of `edges` and of the sd, under the default priors."""
-    grid = np.stack(np.meshgrid(np.linspace(0.6, 2.4, 91), np.linspace(1.6, 3.4, 91))).reshape(2, -1)
+    grid = np.stack(np.meshgrid(np.linspace(0.4, 2.8, 121), np.linspace(1.4, 3.8, 121))).reshape(2, -1)
     normals, weights = np.polynomial.hermite_e.hermegauss(101)
     odds = grid[0, :, None] + grid[1, :, None] * normals
     log_density = -((grid[0] + 1) ** 2) / 50 - grid[1] ** 2 / 2

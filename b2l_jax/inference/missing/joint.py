@@ -24,9 +24,6 @@ from b2l_jax.simulation.sweeper import Sweeper
 FEWEST_STEPS = 500
 # The gaps are kept after every so many steps.
 STEPS_TO_A_COMPLETION = 6
-# Many effects take shorter steps, and make up for that with more to one of the gaps. They go this many times
-# as far, as their sds are slower to mix than the gaps are.
-LEAD_OF_MANY_EFFECTS = 2
 
 
 class JointChains(Lockstep):
@@ -58,11 +55,10 @@ class JointChains(Lockstep):
         def mover(prior: Prior) -> Mover | VaryingMover:
             samplers = [parts[label].plain for label in prior.slices]
             guess = Block(prior, dict(zip(prior.slices, samplers, strict=True))).pseudo_fit
-            if not prior.sds:
-                return Mover(prior, guess, width, rng)
-            own = VaryingMover(prior, guess, samplers[0], width, rng.spawn(1)[0], is_exact=False)
-            own.num_repeats = round(LEAD_OF_MANY_EFFECTS * own.slowness) if own.slowness > 1 else 1
-            return own
+            if prior.sds:
+                own = rng.spawn(1)[0]
+                return VaryingMover(prior, guess, samplers[0], width, own, is_exact=False, shares_gaps=True)
+            return Mover(prior, guess, width, rng)
 
         stand_ins = [
             prior_of(label, own.piece) for label, own in parts.items() if label not in model.formulas

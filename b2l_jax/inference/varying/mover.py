@@ -20,6 +20,7 @@ from b2l_jax.inference.langevin.moments import Moments
 from b2l_jax.inference.langevin.movers import Path, Scores
 from b2l_jax.inference.langevin.step import COARSENESS, LONGEST_EXCESS, num_fine
 from b2l_jax.inference.posterior import Normal
+from b2l_jax.inference.varying.foresight import Foresight
 from b2l_jax.inference.varying.moves import ByChain, Moves, Quadratic
 from b2l_jax.inference.varying.spread import Copies, Matrices, Spread, Values
 from b2l_jax.inference.varying.stretch import Stretch
@@ -30,10 +31,13 @@ from b2l_jax.simulation.sweeper import Sweeper
 # The noise needs a step under a half, which this leaves the coarse chains at the longest.
 LONGEST_STEP = 0.15
 # A bias that is small in each effect adds up in their sd, while the posterior of that sd narrows. So past
-# this many effects the step falls with the root of their number. A `Stretch` makes up for some of the speed.
+# this many effects the step falls with the root of their number. `Foresight` and a `Stretch` then join in.
 MANY_EFFECTS = 400
 # The stretch's step, as a multiple of the others'. It must stay under 1 in the coarse chains.
 STRETCH_FACTOR = 2
+# The sds of many effects are slower to mix than shared gaps are, and go this many times as far in one step of
+# those. Their shorter steps are repeated to that end.
+LEAD_OVER_GAPS = 2
 # A likelihood is nearly normal only within about one unit of log odds. So each effect is credited with this
 # much further information, which keeps the steps of one that the data hardly bound under that unit.
 LEAST_INFORMATION = 0.25
@@ -59,6 +63,7 @@ class VaryingMover:
         width: int,
         rng: np.random.Generator,
         is_exact: bool,
+        shares_gaps: bool = False,
     ) -> None:
         assert sampler.effects
         (self.name,), self.prior, self.rng, self.is_exact = prior.slices, prior, rng, is_exact
@@ -70,7 +75,10 @@ class VaryingMover:
         self.moves = Moves(self.varying, prior, self.spread, self.rows.mean(1, keepdims=True), rng)
         self.num_steps, self.num_reported, self.size = 1, self.varying.num_reported, FIRST_SIZE
         self.slowness = max((self.varying.size - self.num_reported) / MANY_EFFECTS, 1) ** 0.5
-        self.num_repeats, self.stretch = 1, Stretch(self.varying, prior, rng)
+        has_many = self.slowness > 1
+        self.num_repeats = round(LEAD_OVER_GAPS * self.slowness) if has_many and shares_gaps else 1
+        self.stretch = Stretch(self.varying, prior, rng) if has_many else None
+        self.foresight = Foresight(self.spread, rng) if has_many and not shares_gaps else None
         self.floor = self._floor()
         self.floor_roots = list(map(np.linalg.cholesky, self.floor))
         self._take(self._exact_information())
@@ -90,7 +98,7 @@ class VaryingMover:
 
     @property
     def num_scores(self) -> int:
-        """With `num_repeats` it goes so many times as far as the movers beside it."""
+        """Those that one call of `advance` asks for."""
         return self.num_steps * self.num_repeats
 
     def step_for(self, duration: float) -> float:
@@ -128,22 +136,25 @@ class VaryingMover:
         return np.sqrt(of_information) * first + np.sqrt(of_floor) * second
 
     def _proposed(
-        self, score: Copies, sizes: ByChain, is_noisy: bool, has_lines: bool = True
+        self, score: Copies, sizes: ByChain, noisiness: float, has_lines: bool = True
     ) -> tuple[Values, Copies]:
-        """New rows, and the linear term that they were drawn under."""
+        """New rows, and the linear term that they were drawn under.
+
+        The covariance of the score's noise is the information times the `noisiness`.
+        """
         spread, factors = self.spread, 1 / sizes
         linear = spread.times(self.matrices, self.rows[spread.owners]) * factors + score
-        linear += self._noise(factors - 1 - is_noisy, factors)
+        linear += self._noise(factors - 1 - noisiness, factors)
         likelihood = Quadratic(
             spread.summed(linear), self.matrices, factors, spread.summed(self._noise(factors, factors))
         )
         return self.moves.apply(self.rows, likelihood, has_lines), linear
 
     def _step(
-        self, score: Copies, sizes: ByChain, is_noisy: bool, has_lines: bool = True
+        self, score: Copies, sizes: ByChain, noisiness: float, has_lines: bool = True
     ) -> Bool[np.ndarray, " chain"]:
         """One without a decision. Returns where it diverged, and was cut short."""
-        spread, move = self.spread, self._proposed(score, sizes, is_noisy, has_lines)[0] - self.rows
+        spread, move = self.spread, self._proposed(score, sizes, noisiness, has_lines)[0] - self.rows
         copies = move[spread.owners]
         excess = [
             np.sqrt(own.sum(1).clip(0)) / (np.sqrt(2 * sizes * own.shape[1]) + LONGEST_EXCESS)
@@ -166,7 +177,7 @@ class VaryingMover:
     def _exact_step(self) -> float:
         """Returns the share of the chains that moved."""
         spread, sizes = self.spread, np.full(self.rows.shape[1], self.size)
-        rows, linear = self._proposed(self.now[1], sizes, is_noisy=False)
+        rows, linear = self._proposed(self.now[1], sizes, noisiness=0)
 
         def log_weight(own: Values, value: ByChain, score: Copies) -> ByChain:
             """The likelihood and the linear term's own density, over the normal that stood in for them."""
@@ -187,7 +198,7 @@ class VaryingMover:
             for _ in range(ROUND):
                 progress.check_time()
                 self._step(
-                    self._evaluated(self.rows)[1], np.full(self.rows.shape[1], FIRST_SIZE), is_noisy=False
+                    self._evaluated(self.rows)[1], np.full(self.rows.shape[1], FIRST_SIZE), noisiness=0
                 )
             self._take(self._exact_information())
         for number in range(TUNING_ROUNDS * self.is_exact):
@@ -220,9 +231,12 @@ class VaryingMover:
             if number == 0:
                 pull = (normal.mean - self.theta[:, :terms]) @ normal.precision
                 gradients[:, :terms] = self.spread.summed(score)[:terms].T + pull
-            slopes = (score * self.rows[self.spread.owners]).sum(0)
-            is_diverging = self._step(score, sizes, is_noisy=True, has_lines=number % self.num_repeats == 0)
-            if self.slowness > 1:
+            point, noisiness = self.rows[self.spread.owners], 1.0
+            slopes = (score * point).sum(0)
+            if self.foresight:
+                score, noisiness = self.foresight.ahead(score, point, self.information, self.roots, sizes[-1])
+            is_diverging = self._step(score, sizes, noisiness, has_lines=number % self.num_repeats == 0)
+            if self.stretch:
                 self.rows = self.stretch.apply(self.rows, slopes, STRETCH_FACTOR * sizes)
         self._seen.append((start, is_diverging, gradients))
 
@@ -252,7 +266,8 @@ class VaryingMover:
             share = min(newest, count / (count + 2 * size))
             blended.append((1 - share) * old + share * own @ own.mT / count)
         self._take(blended, newest)
-        self.stretch.learn(np.hstack(self._slopes), newest)
+        if self.stretch:
+            self.stretch.learn(np.hstack(self._slopes), newest)
 
     def end_round(self, num_rounds: int) -> Path:
         theta, is_diverging, gradients = map(np.stack, zip(*self._seen, strict=True))
