@@ -67,7 +67,8 @@ def test_mle_and_the_likelihood():
 
 
 def test_gof_counts_the_gaps_as_drawn(fit):
-    observed = [b2l.gof(fit, num_draws=32, seed=seed).statistics.observed.iloc[0] for seed in range(3)]
+    """Two draws have the same count about a quarter of the time, so eight all do once in thousands."""
+    observed = [b2l.gof(fit, num_draws=32, seed=seed).statistics.observed.iloc[0] for seed in range(8)]
     known = np.nansum(abs(GAPPED)) / 2
     assert all(known <= each <= known + 8 for each in observed) and len(set(observed)) > 1
     assert "posterior_predictive" in fit.idata

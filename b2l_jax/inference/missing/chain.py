@@ -84,7 +84,7 @@ class GapChains:
         pieces |= {name: at_gaps(pieces[name], panel) for name in model.formulas if not is_scored}
         self.pieces = {label: piece for label, piece in pieces.items() if piece.moving}
         self.groups, self.ranks = _rivals(gaps, max(piece.order for piece in self.pieces.values()))
-        self.lots = np.zeros((self.groups.max() + 1, self.width))
+        self.lots: Float[np.ndarray, "group lane"] = np.zeros((self.groups.max() + 1, self.width))
         self.num_offers = power_of_two(int(np.bincount(gaps.waves).max()))
         samples = gaps.placed(self.values[self._drawn(self.is_possible, NUM_SAMPLES)])
         slots = {label: reading_slots(piece, gaps, samples) for label, piece in self.pieces.items()}
@@ -123,7 +123,7 @@ class GapChains:
             shares = shares * min(MOST_CHANGES_AT_ONCE / (1 - (chances**2).sum(1)).sum() / shares.min(), 1)
         # At most one of a group is offered, so that each change of a cell or a covariate has one cause.
         stretches = np.minimum(shares, 1 / np.bincount(self.groups)[:, None])
-        self.lots = self.rng.random(self.lots.shape) if is_reordered else (self.lots + stretches) % 1
+        self.lots = self.rng.random(stretches.shape) if is_reordered else (self.lots + stretches) % 1
         is_offered = (self.lots // stretches)[self.groups] == self.ranks[:, None]
         new = np.where(is_offered, self._drawn(chances, self.width), now)
         odds = np.take_along_axis(chances, new, 1) / np.take_along_axis(chances, now, 1)
