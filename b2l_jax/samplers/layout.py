@@ -25,8 +25,8 @@ DYADS_AT_A_TIME = 4096
 SIZE_STEP = 8
 # Up to so many cells, padding costs a fit less than a compilation does. Sizes are then powers of two.
 FEW_CELLS, LEAST_CELLS = 128, 16
-# A padded cell costs a sweep about a tenth as much as a free one. To share a shape, groups may add this share
-# to their cells, or so many.
+# A sweep skips padded cells, which cost only their random numbers and sums. To share a shape, groups may add
+# this share to their cells, or so many.
 MOST_PADDING, FREE_PADDING = 0.6, 2000
 
 

@@ -5,6 +5,7 @@ that started elsewhere is trapped elsewhere, and so keeps differing in the same 
 Twins share their random numbers, so that what differs between them is due to the start.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,12 +48,12 @@ class Twins:
         """So many pairs, each at one of these coefficients."""
         start = sampler.scattered(count, rng)
         coef = draws[np.linspace(0, len(draws) - 1, count).astype(int)]
-        near, far = _advanced(sampler, coef, (None, start), FIRST_LOOK, rng)
+        near, far = swept_alike(sampler, coef, (None, start), FIRST_LOOK, rng)
         none = [np.zeros(0, int)] * len(sampler.cut.transitions)
         return cls(sampler, near, far, FIRST_LOOK, _differences(sampler, near, far), none, none).doubled(rng)
 
     def doubled(self, rng: np.random.Generator) -> "Twins":
-        near, far = _advanced(self.sampler, self.near.coef.copy(), (self.near, self.far), self.length, rng)
+        near, far = swept_alike(self.sampler, self.near.coef.copy(), (self.near, self.far), self.length, rng)
         now = _differences(self.sampler, near, far)
         kept = list(map(_shared, self.differences, now))
         traded = list(map(_shared, self.differences, [(far, near) for near, far in now]))
@@ -106,11 +107,20 @@ class Twins:
         return kept[:num_dyads] > traded[:num_dyads]
 
 
-def _advanced(
-    sampler: Simulator, coef: Coef, runs: tuple[Run | None, Run], num_sweeps: int, rng: np.random.Generator
+def swept_alike(
+    sampler: Simulator,
+    coef: Coef,
+    runs: Sequence[Run | None],
+    num_sweeps: int,
+    rng: np.random.Generator,
+    first: int = 0,
 ) -> list[Run]:
+    """Each run after more sweeps, all with the same random numbers."""
     seed = rng.integers(2**63)
-    return [sampler.run(coef, np.random.default_rng(seed), thin=num_sweeps, previous=run) for run in runs]
+    return [
+        sampler.run(coef, np.random.default_rng(seed), thin=num_sweeps, previous=run, first=first)
+        for run in runs
+    ]
 
 
 def _differences(sampler: Simulator, near: Run, far: Run) -> list[Differences]:

@@ -8,6 +8,7 @@ from b2l_jax.component.loglik import Points
 from b2l_jax.runtime.numerics import relative_eigh
 from b2l_jax.simulation.simulator import Run
 from b2l_jax.simulation.sweeper import Sweeper
+from b2l_jax.simulation.twins import swept_alike
 
 # The memory of the terms is measured on so many records, at lags up to the last.
 NUM_RECORDS, MOST_LAG = 48, 4
@@ -63,11 +64,7 @@ def sweeps_for_effects(
     # A value that the data say little of is left to the prior, and hardly matters.
     weights = [1 / (variances[own.at] + coef[:, own.sd].mean() ** -2) for own in effects.varying.effects]
     while count < MOST_GROWTH * least:
-        seed = rng.integers(2**63)
-        runs = [
-            sampler.run(coef, np.random.default_rng(seed), 1, target - count, previous=own, first=count)
-            for own in runs
-        ]
+        runs = swept_alike(sampler, coef, runs, target - count, rng, first=count)
         kept, count, target = (first * difference(runs)).mean(1) / 2, target, math.ceil(GROWTH * target)
         if all(
             weight @ kept[own.at]

@@ -1,9 +1,9 @@
-"""Taking out the bias of a step where the likelihood is not normal.
+"""Lessening the bias of a step where the likelihood is not normal.
 
 A step widens the posterior by the information at the present point, and makes up for that by the average
 information. What is left is the same as if the score had come one step late. So the score is carried one step
 ahead, as in the method of Adams and Bashforth, in just that part which the average information does not
-explain. A normal likelihood stays exact, and for any other the bias falls with the square of the step.
+explain. A normal likelihood stays exact, and any other keeps less bias, the shorter the trend can be.
 """
 
 import math

@@ -171,14 +171,11 @@ class Moves:
         With it comes the log of the ratio that takes that normal out again.
         """
         terms, whole = self.varying.num_terms, line.own + line.rest
-        pushed, pulled = (
-            self.spread.pushed(likelihood.matrices, whole) * likelihood.factors,
-            self.precision(rows).times(line.rest),
-        )
+        pushed = self.spread.pushed(likelihood.matrices, whole) * likelihood.factors
+        pulled = self.precision(rows).times(line.rest)
         curvature = (whole * pushed + line.rest * pulled).sum(0)
-        slope = (whole * likelihood.linear - rows * (pushed + pulled)).sum(0) + self.normal.mean @ pulled[
-            :terms
-        ]
+        slope = (whole * likelihood.linear - rows * (pushed + pulled)).sum(0)
+        slope += self.normal.mean @ pulled[:terms]
         precision = curvature + 1 / width**2
         new = (slope + curvature * now) / precision + self.rng.standard_normal(len(now)) / np.sqrt(precision)
         unnormal = self._unnormal(rows[:terms] + (new - now) * whole[:terms]) - self._unnormal(rows)
@@ -195,10 +192,8 @@ class Moves:
     def _shear(self, likelihood: Quadratic, pair: Pair, rows: Values) -> None:
         """Changes how far the receivers' effects follow the senders', and keeps the rest of them."""
         (sender, receiver, at), prior = pair, self.sd_priors[pair.receiver.sd]
-        sd, line = (
-            rows[receiver.sd],
-            self._line(likelihood, rows[sender.at] / rows[sender.sd], receiver, sender),
-        )
+        sd = rows[receiver.sd]
+        line = self._line(likelihood, rows[sender.at] / rows[sender.sd], receiver, sender)
         now, rest = sd * rows[at], sd * np.sqrt(1 - rows[at] ** 2)
         new, undoing = self._along(likelihood, rows, line, now, self.widths[receiver.sd])
         new_sd = np.hypot(new, rest)
