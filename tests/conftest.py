@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 import b2l_jax as b2l
+from b2l_jax.runtime import devices
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -40,6 +41,13 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that no core waits for one at the end."""
     items.sort(key=lambda item: not item.nodeid.startswith(LONGEST_FILES))
+
+
+@pytest.fixture
+def on_cpu():
+    """For a test of what the library does on a CPU, where JAX's default device may be a GPU."""
+    with devices.using("cpu"):
+        yield
 
 
 @pytest.fixture(scope="session")

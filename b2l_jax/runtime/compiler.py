@@ -162,9 +162,8 @@ class Compiled:
             with suppress(jax.errors.JaxRuntimeError):
                 program, result = stored, _run(stored, leaves)
         if program is None:
-            options = (
-                getattr(self._function, "options", compiler_options()) if device.platform == "cpu" else {}
-            )
+            own = getattr(self._function, "options", None) if device.platform == "cpu" else None
+            options = own or compiler_options()
             try:
                 program = _compile((traced or trace()).lower(), options)
             except jax.errors.JaxRuntimeError:

@@ -1,4 +1,4 @@
-"""Steering XLA on a CPU: its options, where it must not fuse, and what it makes a single routine.
+"""Steering XLA: its options and, on a CPU, where it must not fuse and what it makes a single routine.
 
 A routine is one piece of machine code. XLA otherwise dispatches each operation of a loop apart, which costs
 more than a small operation itself. Every test of jax's version is in this file.
@@ -50,6 +50,10 @@ VECTOR_OPTIONS = CPU_OPTIONS | {"xla_disable_hlo_passes": ",".join(SKIPPED_IN_RO
 # copy of the whole array, unless `unfused` can stop that.
 SCALAR_OPTIONS = {"xla_disable_hlo_passes": ",".join(SKIPPED_IN_ROUTINES + ["fusion"] * (not _IS_NEW))}
 
+# By default the host starts every turn of a loop, and waits for the GPU to say if there is another. With the
+# last two of these, a whole loop is one CUDA graph.
+GPU_OPTIONS = {"xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CUDNN,WHILE,CONDITIONAL"}
+
 _is_in_routine = contextvars.ContextVar("is_in_routine", default=False)
 _makes_routines = contextvars.ContextVar("makes_routines", default=True)
 
@@ -63,7 +67,7 @@ def compiler_options(device: devices.Device = None) -> dict[str, Any]:
         device: Where the function will run. By default JAX's default device.
     """
     with devices.using(device):
-        return dict(CPU_OPTIONS) if devices.current()[0].platform == "cpu" else {}
+        return dict({"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}.get(devices.current()[0].platform, {}))
 
 
 def can_be_routine(needs_libraries: bool, has_matrices: bool) -> bool:

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from b2l_jax.network import NONE, POS, Decays, Neighbourhood, Network, Words
+from b2l_jax.runtime.devices import for_each
 from b2l_jax.runtime.xla import barrier, inner_routine, take
 from b2l_jax.samplers.chains import Chains, Recipe
 from b2l_jax.samplers.matrix.step import stepped
@@ -255,7 +256,7 @@ def changes(recipe: Recipe, network: Network, decays: Decays) -> Float[Array, "f
         totals = Around.of(network, words, cell, decays).totals(sums)
         return jnp.stack([own[0] for own in totals]).reshape(len(recipe.states), -1)
 
-    return from_present(recipe, network, lax.map(of_cell, jnp.arange(len(network.free), dtype=jnp.uint32)))
+    return from_present(recipe, network, for_each(of_cell, jnp.arange(len(network.free), dtype=jnp.uint32)))
 
 
 def from_present(recipe: Recipe, network: Network, from_empty: Float[Any, "cell state statistic"]) -> Any:
@@ -276,4 +277,4 @@ def gains(recipe: Recipe, network: Network, chains: Chains) -> Float[Array, "fre
         log_odds, _ = weighed(recipe.with_every_state, around, chains, excess)
         return jnp.stack([jnp.zeros_like(log_odds[0]), *log_odds])
 
-    return lax.map(of_cell, jnp.arange(len(network.free), dtype=jnp.uint32))
+    return for_each(of_cell, jnp.arange(len(network.free), dtype=jnp.uint32))

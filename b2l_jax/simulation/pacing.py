@@ -15,8 +15,11 @@ RATES = (2.0 ** -(np.arange(24) / 2)).astype(np.float32)
 # The data are no draw from the model, so chains are tried after so many sweeps. A second look is made with
 # the pace of the first, as an ill-chosen one may have left them at the data.
 SETTLING_SWEEPS, NUM_LOOKS = 2, 2
-# With fewer steps to a sweep, chains would often stand still. Past the most, Gibbs updates are as quick.
-LEAST_STEPS, MOST_STEPS = 4, 1024
+# With the least steps, a sweep tries each of the slower rates about twice. Past the most, Gibbs updates are
+# as quick.
+LEAST_STEPS, MOST_STEPS = 2 * len(matrix.SLOWER), 1024
+# The share of the steps that go at the full rate. The others change few dyads, and are not counted on.
+FULL_SHARE = matrix.SLOWER.count(1) / len(matrix.SLOWER)
 
 
 def paced(sampler: Simulator, draws: Coef, rng: np.random.Generator) -> Simulator:
@@ -32,7 +35,7 @@ def paced(sampler: Simulator, draws: Coef, rng: np.random.Generator) -> Simulato
             by_step, by_sweep = jax.device_get(compiled(matrix.trial, sampler.recipe)(network, tried, RATES))
             # Each rate is judged with its neighbours, as one proposal of each chain is a noisy measure.
             changed = np.convolve(np.pad(by_step.mean(1), 1, mode="edge"), [0.25, 0.5, 0.25], "valid")
-            needed = by_sweep.mean() / max(changed.max(), np.finfo(np.float32).eps)
+            needed = by_sweep.mean() / max(FULL_SHARE * changed.max(), np.finfo(np.float32).eps)
             paces.append((RATES[changed.argmax()], min(max(math.ceil(needed), LEAST_STEPS), MOST_STEPS)))
         sampler = sampler.with_paces(paces)
     return sampler

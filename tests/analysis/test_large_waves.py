@@ -31,7 +31,7 @@ def chances(coef, steps):
 
 
 @pytest.fixture
-def walks(monkeypatch):
+def walks(on_cpu, monkeypatch):
     """The networks that were taken from a walk."""
     taken, networks_of = [], Walker.networks_of
     monkeypatch.setattr(Walker, "networks_of", lambda *args: taken.append(networks_of(*args)) or taken[-1])

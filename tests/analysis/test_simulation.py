@@ -183,7 +183,7 @@ def test_a_model_of_signs_alone_forecasts_them_given_the_ties():
     assert all((abs(each.codes[-1]) == panel.codes[-1]).all() for each in b2l.forecast(fit, num_draws=4))
 
 
-def test_each_process_gets_the_chains_that_it_needs_on_any_number_of_cores(monkeypatch):
+def test_each_process_gets_the_chains_that_it_needs_on_any_number_of_cores(monkeypatch, on_cpu):
     """Two rows of coefficients make a new tie all but certain or impossible, which takes the most chains."""
     model, drawn, draw = b2l.Model(interaction="edges"), [], stepping.Stepper._drawn
     coef = {"interaction_formation": [[-9.0], [9.0]], "interaction_persistence": [3.0]}

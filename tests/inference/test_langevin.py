@@ -9,6 +9,7 @@ from scipy.special import logsumexp, softmax
 import b2l_jax as b2l
 from b2l_jax.inference.langevin import steered
 from b2l_jax.inference.surface import start
+from b2l_jax.runtime import devices
 from b2l_jax.simulation import choice
 from tests import exact
 from tests.gaps import test_missing
@@ -27,7 +28,8 @@ def fit(*arguments, **options):
 def test_every_component_of_the_tiny_panel(tmp_path):
     result = fit()
     tiny.assert_exact(result, tiny.PARTS)
-    assert set(result.methods.method) == {"langevin"} and set(result.methods.sampler) == {"sweep"}
+    assert set(result.methods.method) == {"langevin"}
+    assert set(result.methods.sampler) == {"matrix" if devices.is_accelerator() else "sweep"}
     assert (result.methods.aux_sweeps >= 1).all()
     result.save(tmp_path / "fit.nc")
     assert b2l.load(tmp_path / "fit.nc").summary().equals(result.summary())

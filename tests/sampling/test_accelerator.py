@@ -1,4 +1,4 @@
-"""The shapes that an accelerator would get. There is none here, so they run on the CPU and lower for CUDA."""
+"""The shapes that an accelerator would get. Without one they run on the CPU, and lower for CUDA."""
 
 from functools import partial
 
@@ -59,7 +59,7 @@ def test_a_round_of_exchange_is_one_call(calls):
     assert_lowers_for_cuda_and_stays_there(function, args)
 
 
-def test_a_components_draws_are_the_same_with_its_transitions_side_by_side(request):
+def test_a_components_draws_are_the_same_with_its_transitions_side_by_side(request, on_cpu):
     in_turn = b2l.components(MODEL, tiny.PANEL)[NAME]
     request.getfixturevalue("calls")
     side_by_side, keys = (
@@ -86,6 +86,6 @@ def test_it_takes_the_matrix_step_and_leaves_a_large_sparse_network_to_the_walk(
         assert block.samplers["interaction"].name == sampler
 
 
-def test_a_device_is_chosen_by_name_or_object():
+def test_a_device_is_chosen_by_name_or_object(on_cpu):
     fits = [tiny.fit(MODEL, device=device) for device in (None, "cpu", "cpu:0", jax.devices("cpu")[0])]
     assert all(np.array_equal(fit.draws[NAME], fits[0].draws[NAME]) for fit in fits)

@@ -49,7 +49,7 @@ def test_the_seed_fixes_the_draws_and_chains_differ():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("place", "num_devices"), [("one core", 1), ("all cores", 4)])
-def test_the_same_draws_on_other_hardware(place, num_devices, tmp_path, pytestconfig):
+def test_the_same_draws_on_other_hardware(place, num_devices, tmp_path, pytestconfig, on_cpu):
     if place == "one core" and not hasattr(os, "sched_setaffinity"):
         pytest.skip("this system cannot pin a process to a core")
     flags = {"XLA_FLAGS": f"--xla_force_host_platform_device_count={num_devices}", "JAX_PLATFORMS": "cpu"}
@@ -61,7 +61,7 @@ def test_the_same_draws_on_other_hardware(place, num_devices, tmp_path, pytestco
         np.testing.assert_allclose(saved["draws"], simulated(), rtol=0, atol=1e-4)
 
 
-def test_a_second_panel_of_the_same_padded_shape_compiles_nothing():
+def test_a_second_panel_of_the_same_padded_shape_compiles_nothing(on_cpu):
     simulated()
     with compilations() as seen:
         simulated(seed=1, data_seed=1, num_waves=2, decay=1.5, num_chains=3, num_sweeps=200)
@@ -83,7 +83,7 @@ def test_a_run_continues_from_where_the_last_ended():
     np.testing.assert_array_equal(sampler.networks_of(still, 0), sampler.networks_of(first, 0))
 
 
-def test_dyads_with_few_partners_skip_the_others_places_which_changes_nothing(monkeypatch):
+def test_dyads_with_few_partners_skip_the_others_places_which_changes_nothing(monkeypatch, on_cpu):
     y = exact.random_panel(2, 60, density=0.25)
     y[:, :2, 2:] = y[:, 2:, :2] = 1
     y[:, 0, 1] = y[:, 1, 0] = -1  # two hubs, whose tie has far more partners than any other
@@ -104,7 +104,7 @@ def test_dyads_with_few_partners_skip_the_others_places_which_changes_nothing(mo
         np.testing.assert_array_equal(*(sampler.networks_of(run, transition) for run in (alone, stacked)))
 
 
-def test_two_widths_draw_what_spans_do():
+def test_two_widths_draw_what_spans_do(on_cpu):
     """The first is the form of a sweep that is no single routine."""
     y = exact.random_panel(1, 70, density=0.25)
     y[:, :2, 2:] = y[:, 2:, :2] = y[:, 0, 1:2] = y[:, 1, :1] = 1

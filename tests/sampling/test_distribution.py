@@ -58,10 +58,10 @@ def p_value(part, t, networks, probabilities):
     return stats.chisquare(np.bincount(bins, counts[order]), np.bincount(bins, expected[order])).pvalue
 
 
-def assert_exact(sampler, part, coef, swap=False, num_sweeps=NUM_SWEEPS, brisk=False):
+def assert_exact(sampler, part, coef, swap=False, num_sweeps=NUM_SWEEPS, brisk=False, num_chains=NUM_CHAINS):
     """Chains take the rows of `coef` in turn, so the pooled draws follow the mean of their distributions."""
     coef = np.atleast_2d(coef)
-    rows = np.tile(coef, (NUM_CHAINS // len(coef), 1))
+    rows = np.tile(coef, (num_chains // len(coef), 1))
     run = sampler.run(rows, np.random.default_rng(0), 1, num_sweeps, swap=swap, brisk=brisk)
     for t in range(len(part.steps)):
         networks = sampler.networks_of(run, t)
@@ -92,7 +92,8 @@ def test_offsets_time_covariates_and_swaps(layer, swap):
     sampler, part = paired(y, dynamics="markov", **{layer: " + ".join(formula)})[layer]
     # Far apart, so that swaps by a wrong rule would blur the two.
     coef = np.array([[-2.0, 0.3, -1, 0.2, 0.2], [0.5, 0.6, -0.5, 0, 0]])[:, : 2 + len(signed)]
-    run = assert_exact(sampler, part, coef, swap)
+    # A mixture of two distributions takes more chains to tell from a wrong one.
+    run = assert_exact(sampler, part, coef, swap, num_chains=2 * NUM_CHAINS)
     # The first row's chains stay much sparser than the second's, unless they trade coefficients.
     ties = run.differences[0, 0, :, 0]
     assert (stats.ttest_ind(ties[::2], ties[1::2]).statistic < -30) != swap

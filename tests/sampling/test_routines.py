@@ -22,6 +22,8 @@ from b2l_jax.simulation.walker import Walker
 from tests import exact
 from tests.inference import tiny
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
+
 SIGNS = {"sign": "edges + gwesf_pos(0.5) + gwese_neg(1)"}
 BOUNDED = {"interaction": "edges + triangle", "constraints": "bd(maxout = 100)"}
 

@@ -126,7 +126,7 @@ def test_a_fit_through_the_walk_is_right(monkeypatch):
     tiny.assert_exact(tiny.fit(b2l.Model(**layers)), exact.cut(tiny.Y, **layers))
 
 
-def test_the_walk_serves_large_sparse_networks_and_terms_that_it_can_count():
+def test_the_walk_serves_large_sparse_networks_and_terms_that_it_can_count(on_cpu):
     def chosen(formula, density):
         panel = b2l.Panel.from_arrays(exact.random_panel(1, 150, density=density))
         return type(

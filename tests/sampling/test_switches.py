@@ -55,16 +55,18 @@ def test_a_tour_alone_keeps_the_enumerated_frequencies(y, layers, coef, route):
     moves = [*routes.of_nodes(cells), np.arange(cells.num_free), np.arange(cells.num_free)[::2]]
     groups = tuple(np.stack([cells.tails[move], cells.heads[move]]) for move in moves[::-1])
     sampler = sampler.with_moves([routes.Moves(groups, jumps=True)])
-    rng, network, rows = np.random.default_rng(0), sampler.networks[0], np.tile(coef, (32, 1))
+    rng, network, rows = np.random.default_rng(0), sampler.networks[0], np.tile(coef, (sampler.width, 1))
     before = rng.choice(part.networks(0), count, p=part.probabilities(0, coef))
     tour = jax.jit(partial(running.advance, sampler.recipe, running.Visits(0, network.tour.lengths), network))
 
     def toured(batch):
         run = sampler.measured(rows, [batch])
-        chains = tour(run.chains[0][0]._replace(seed=raw_keys(rng, 32).T), routes.TURNS.index(route), 1)
+        chains = tour(
+            run.chains[0][0]._replace(seed=raw_keys(rng, len(rows)).T), routes.TURNS.index(route), 1
+        )
         return sampler.networks_of(replace(run, chains=[[chains]]), 0)
 
-    after = np.concatenate([toured(batch) for batch in np.split(before, count // 32)])
+    after = np.concatenate([toured(batch) for batch in np.split(before, count // len(rows))])
     assert (after != before).any((1, 2)).mean() > 0.5
     place = {network.astype(np.int8).tobytes(): at for at, network in enumerate(part.networks(0))}
     seen = np.bincount([place[each.tobytes()] for each in after], minlength=len(place))

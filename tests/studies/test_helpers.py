@@ -19,7 +19,7 @@ from tests.studies.designs import EDGES, NUM_NODES, assert_same, first_wave, sma
 
 
 @pytest.fixture
-def helped(monkeypatch):
+def helped(on_cpu, monkeypatch):
     """The results that helpers gave. They get their share, however long they take to start."""
     results, run = [], helpers.Helpers.run
 

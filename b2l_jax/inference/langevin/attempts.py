@@ -36,10 +36,13 @@ EFFECTIVE_SHARE, MOST_STEPS, ROUNDS_TO_A_LOOK = 0.1, 12_000, 2
 # The bias that is allowed, in sds; the size that it is taken to have before it is measured; and the chance
 # that one look sees a bias where there is none.
 ALLOWED_BIAS, USUAL_BIAS, FALSE_ALARM = 0.04, 0.015, 0.001
+# A likely bias can be too large for the aim, and yet never be beyond doubt. As it may also be chance, it is
+# acted on only once the run has so many times the effective draws aimed at.
+PATIENCE = 1.5
 # A run starts again at most so many times, and a block takes at most so many steps to one of the whole.
-# Beside others, a block that shows a bias first tries the third number of them, which is cheaper than a
+# Beside others, a block that shows a bias first multiplies them by the third number, which is cheaper than a
 # slower whole.
-MOST_ATTEMPTS, MOST_OWN_STEPS, OWN_STEPS_TRIED = 6, 16, 4
+MOST_ATTEMPTS, MOST_OWN_STEPS, OWN_STEPS_FACTOR = 6, 16, 4
 # An attempt keeps all its steps, and ends when they take this many bytes.
 MOST_BYTES = 15 * 10**8
 # The looks lie at least this share of the run apart, so that their cost does not grow with its square.
@@ -53,10 +56,15 @@ def _measured(moments: Moments) -> tuple[Bias, Array, Array]:
 class Look(NamedTuple):
     """What a run shows of one block."""
 
-    draws: Float[np.ndarray, "chain draw term"]
+    sizes: Float[np.ndarray, " term"]  # the effective draws
     error: Float[np.ndarray, " term"]  # the likely size of each mean's bias, in sds
-    is_biased: bool
+    is_biased: bool  # beyond doubt
     steps_needed: float  # to one of the whole, as a longer step overshoots where the posterior is steep
+
+    @property
+    def worth(self) -> float:
+        """The independent draws without a bias that would give the worst mean as well."""
+        return float(1 / (1 / self.sizes + self.error**2).max())
 
 
 class Attempt:
@@ -66,6 +74,7 @@ class Attempt:
         self.chains, self.lengths, self.num_blocks = chains, lengths, num_blocks
         self.rounds: list[Round] = []
         self.fine, self.count = num_fine(chains.width), lengths.num_chains * lengths.num_samples
+        self.aim = self.count * min(EFFECTIVE_SHARE * lengths.thin, 1 / 2)
         usual = NUM_WARMUP * FIRST_STEP / chains.duration
         self.least_warmup = math.ceil((usual if lengths.num_warmup is None else lengths.num_warmup) / ROUND)
         self.least_rounds = math.ceil(math.ceil(self.count / self.fine) * lengths.thin / ROUND)
@@ -90,14 +99,16 @@ class Attempt:
 
     def look(self, place: int) -> Look:
         paths, mover = [own.paths[place] for own in self.kept], self.chains.movers[place]
-        draws = self.shaped([own.theta[..., : mover.num_reported] for own in paths]).astype(float)
+        sizes = effective_size(
+            self.shaped([own.theta[..., : mover.num_reported] for own in paths]).astype(float)
+        )
         if not (moments := [own.moments for own in paths if own.moments]):
-            return Look(draws, np.zeros(draws.shape[2]), False, 0.0)
+            return Look(sizes, np.zeros_like(sizes), False, 0.0)
         total = jax.tree.map(np.float32, reduce(Moments.joined, moments))
         bias, likely, steepness = jax.device_get(compiled(_measured)(total))
         errors = NormalDist().inv_cdf(1 - FALSE_ALARM / 2 / bias.value.size / self.num_blocks)
         return Look(
-            draws,
+            sizes,
             likely.astype(float),
             bool((abs(bias.value) - errors * bias.error).max() > ALLOWED_BIAS),
             float(steepness * mover.step_for(self.chains.duration) / (FIRST_STEP * USUAL_STEEPNESS)),
@@ -105,28 +116,16 @@ class Attempt:
 
     def done(self, looks: Sequence[Look]) -> float:
         """The share that it has of the effective draws aimed at; or of its least length, if that is less."""
-        error = max((1 / effective_size(own.draws) + own.error**2).max() for own in looks)
-        aim = self.count * min(EFFECTIVE_SHARE * self.lengths.thin, 1 / 2)
         # Past the default length the bias is no longer small beside the error, and only the draws count.
-        size = 1 / error if aim <= TARGET_ESS else min(effective_size(own.draws).min() for own in looks)
-        return min(size / aim, len(self.rounds) / (self.least_warmup + self.least_rounds))
+        size = min(own.worth if self.aim <= TARGET_ESS else own.sizes.min() for own in looks)
+        return min(size / self.aim, len(self.rounds) / (self.least_warmup + self.least_rounds))
 
-
-def _shortened(attempt: Attempt, looks: Sequence[Look]) -> Lengths | None:
-    """Shorten the steps that prove too long. If there are any, returns the lengths of another attempt."""
-    chains, is_long, lengths = attempt.chains, attempt.is_long_enough, None
-    for mover, look in zip(chains.movers, looks, strict=False):
-        is_biased, needed = look.is_biased and is_long, min(look.steps_needed, MOST_OWN_STEPS)
-        if is_biased and (mover.num_steps >= OWN_STEPS_TRIED or chains.is_alone):
-            chains.duration /= 2
-            return attempt.lengths._replace(num_warmup=None)
-        if is_biased or needed > MOST_SLOWNESS * mover.num_steps:
-            mover.num_steps = max(math.ceil(needed), OWN_STEPS_TRIED * is_biased)
-            # That needs no warm-up beyond what is still due.
-            lengths = attempt.lengths._replace(
-                num_warmup=max(attempt.least_warmup - len(attempt.rounds), 1) * ROUND
-            )
-    return lengths
+    def too_biased(self, looks: Sequence[Look]) -> list[bool]:
+        """For each block, whether its bias is beyond doubt, or is all that keeps a long run from its end."""
+        is_overdue = self.done(looks) < 1 and min(own.sizes.min() for own in looks) > PATIENCE * self.aim
+        return [
+            self.is_long_enough and (own.is_biased or (is_overdue and own.worth < self.aim)) for own in looks
+        ]
 
 
 class Attempts:
@@ -136,6 +135,7 @@ class Attempts:
         self.chains, self.blocks, self.lengths = chains, blocks, lengths
         self.last = Attempt(chains, lengths, len(blocks))
         self.findings: dict[Block, list[Finding]] | None = None
+        self._tried: set[int] = set()  # The blocks that have met a bias with more steps of their own.
 
     def _at_the_chains(self, block: Block) -> tuple[Block, Points]:
         """The block on one set of data, and the chains' points."""
@@ -147,6 +147,25 @@ class Attempts:
         (own, points), rng = self._at_the_chains(block), self.chains.rng
         found = degeneracy(own, points, rng)
         return [] if found and is_premature(found, own, points, rng) else found
+
+    def _shortened(self, looks: Sequence[Look]) -> Lengths | None:
+        """Shorten the steps that prove too long. If there are any, returns the lengths of another attempt."""
+        chains, attempt, lengths = self.chains, self.last, None
+        for place, is_biased in enumerate(attempt.too_biased(looks)):
+            mover, needed = chains.movers[place], looks[place].steps_needed
+            if is_biased and (place in self._tried or chains.is_alone):
+                chains.duration /= 2
+                return attempt.lengths._replace(num_warmup=None)
+            if is_biased:
+                self._tried.add(place)
+                needed = max(needed, OWN_STEPS_FACTOR * mover.num_steps)
+            needed = min(needed, MOST_OWN_STEPS)
+            if is_biased or needed > MOST_SLOWNESS * mover.num_steps:
+                mover.num_steps = math.ceil(needed)
+                # That needs no warm-up beyond what is still due.
+                due = max(attempt.least_warmup - len(attempt.rounds), 1)
+                lengths = attempt.lengths._replace(num_warmup=due * ROUND)
+        return lengths
 
     def draw(self, aux_sweeps: int | None) -> None:
         chains, done, count = self.chains, 0.0, 1
@@ -170,7 +189,7 @@ class Attempts:
             spent = 0 if progress.has_deadline() else max(work / MOST_WORK, chains.num_steps / MOST_STEPS)
             looks = list(map(last.look, range(last.num_blocks)))
             done, can_restart = last.done(looks), count < MOST_ATTEMPTS and spent < 1 / 2
-            if can_restart and (lengths := _shortened(last, looks)):
+            if can_restart and (lengths := self._shortened(looks)):
                 self.last, count = Attempt(chains, lengths, last.num_blocks), count + 1
         progress.plan("checking")
         self.findings = {

@@ -23,9 +23,10 @@ from b2l_jax.samplers.taper import cost
 from b2l_jax.samplers.uniforms import uniform_at
 from b2l_jax.terms.statistics import Dyadic
 
-# Far from where the rate was tuned, a chain is offered so many changes that it would refuse them all. So one
-# step in so many, at random, has the rate divided by the first factor, and one by the second.
-RARITY, SLOWER = 32, (8, 64)
+# Far from where the rate was tuned, a chain is offered so many changes that it would refuse them all. So each
+# step divides the rate by one of these, at random. With fewer slow steps, a chain from a full or an empty
+# network stays there even under an easy model, and passes for trapped.
+SLOWER = (1, 1, 1, 1, 1, 4, 16, 64)
 # Offers at the root of the odds are the likeliest to be accepted together (Zhang, Liu and Liu 2022). But
 # they waste many on changes that are undone at once. So past this gain or loss they follow the rule of
 # Metropolis, which is balanced too. That saves a quarter of the steps on the Senate's new signs.
@@ -134,12 +135,12 @@ class OneChain:
         return ~((chains.coef * is_dependent).any() | is_tapered) | (chains.pull.max() >= IRRESISTIBLE)
 
     def advance(self, pace: Pace, number: Int[Array, ""], num_steps: Int[Array, ""]) -> Words:
-        is_sure, slower = self._is_sure, jnp.array([*SLOWER, *[1] * (RARITY - len(SLOWER))], jnp.float32)
+        is_sure, slower = self._is_sure, jnp.array(SLOWER, jnp.float32)
 
         def step(at: Array, now: Survey) -> Survey:
             stream = FIRST_STREAM + number * pace.num_steps + at
             choosing, deciding = self._uniforms(stream, 0, 2)
-            rate = pace.rate / slower[(choosing * RARITY).astype(jnp.int32)]
+            rate = pace.rate / slower[(choosing * len(SLOWER)).astype(jnp.int32)]
             new, log_ratio = self.offer(now, stream, rate, is_sure)
             is_taken = (is_sure | (jnp.log(deciding) < log_ratio)) & (at < pace.num_steps)
             return jax.tree.map(partial(jnp.where, is_taken), new, now)
@@ -164,17 +165,18 @@ class OneChain:
 
 @jax.numpy_rank_promotion("allow")
 def _by_chain(function: Callable[[OneChain], Any], recipe: Recipe, network: Network, chains: Chains) -> Any:
-    """Results have the chains last. Each chain sees its own lane of the network, if there are several."""
+    """Results have the chains last. Each chain sees its own lane of each array that has several."""
 
-    def one(own: Chains, lane: tuple[Words, Array, Array]) -> Any:
-        words, covariates, free = jax.tree.map(lambda leaf: leaf[..., None], lane)
+    def one(own: Chains, lane: Int[Array, ""]) -> Any:
+        def own_lane(leaf: Array) -> Array:
+            return leaf if leaf.shape[-1] == 1 else leaf[..., lane, None]
+
+        words, covariates, free = jax.tree.map(own_lane, (network.words, network.covariates, network.free))
         assert network.pace
         seen = replace(network, words=words, covariates=covariates, free=free)
         return function(OneChain(recipe, seen, network.pace, own))
 
-    lanes, has_lanes = (network.words, network.covariates, network.free), network.free.shape[1] > 1
-    lanes = lanes if has_lanes else jax.tree.map(lambda leaf: leaf[..., 0], lanes)
-    return jax.vmap(one, (-1, -1 if has_lanes else None), -1)(chains._replace(tally=None), lanes)
+    return jax.vmap(one, -1, -1)(chains._replace(tally=None), jnp.arange(chains.coef.shape[1]))
 
 
 def stepped(
