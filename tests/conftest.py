@@ -3,6 +3,7 @@ import os
 import tempfile
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import settings
 
@@ -41,6 +42,13 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that no core waits for one at the end."""
     items.sort(key=lambda item: not item.nodeid.startswith(LONGEST_FILES))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def on_any_accelerator():
+    """Left to itself, the library would fit the tests' small panels on the CPU."""
+    with jax.default_device(jax.devices()[0] if devices.is_accelerator() else None):
+        yield
 
 
 @pytest.fixture

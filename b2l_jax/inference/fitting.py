@@ -73,7 +73,8 @@ def fit(
             earlier value, or else 0.
         max_seconds: Stop after about this long. A compilation under way is finished first.
         device: Where to run: a kind such as `"cpu"` or `"gpu"`, one such as `"gpu:1"`, or a JAX device.
-            By default all of JAX's default kind.
+            By default a model of large, dense networks runs on all of JAX's default kind, and any other on
+            the CPU, which is quicker for it.
         sampler: How networks are simulated. `"sweep"` updates one dyad after another, which suits a CPU.
             `"matrix"` offers all dyads a change at once, which suits an accelerator. By default the device
             decides, and a large sparse network is walked on the CPU.
@@ -95,7 +96,11 @@ def fit(
         refuse_varying(designs(model, panel), "a run with a checkpoint")
     model = model if is_auto else tapered(model, taper)
     integrate = integrates(model, panel, missing)
-    with devices.using(device), choice.using(sampler), watching(progress, max_seconds):
+    with (
+        choice.using(sampler),
+        devices.using(choice.device_for(model, panel, device)),
+        watching(progress, max_seconds),
+    ):
         blocks = blocks_of(model, panel, prior, integrate=integrate, scales_prior=scales_prior(checkpoint))
         result = fit_blocks(model, panel, prior, blocks, options, checkpoint)
         if is_auto:

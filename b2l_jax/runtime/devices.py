@@ -68,6 +68,13 @@ def is_accelerator() -> bool:
     return current()[0].platform != "cpu"
 
 
+def can_leave_accelerator() -> bool:
+    """Whether one is in use only for being JAX's first choice, and JAX has a CPU too."""
+    settings: Any = jax.config
+    has_cpu = "cpu" in (settings.jax_platforms or "cpu")
+    return is_accelerator() and has_cpu and not _chosen.get() and settings.jax_default_device is None
+
+
 def batch_width() -> int:
     return ACCELERATOR_WIDTH if is_accelerator() else CPU_WIDTH
 

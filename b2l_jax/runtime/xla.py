@@ -67,7 +67,8 @@ def compiler_options(device: devices.Device = None) -> dict[str, Any]:
         device: Where the function will run. By default JAX's default device.
     """
     with devices.using(device):
-        return dict({"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}.get(devices.current()[0].platform, {}))
+        by_platform: dict[str, dict[str, Any]] = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}
+        return dict(by_platform.get(devices.current()[0].platform, {}))
 
 
 def can_be_routine(needs_libraries: bool, has_matrices: bool) -> bool:

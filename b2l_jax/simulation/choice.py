@@ -1,4 +1,4 @@
-"""Which simulator serves a component."""
+"""Which simulator serves a component, and on which device."""
 
 import contextvars
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,8 +6,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from b2l_jax.data import Panel
 from b2l_jax.errors import ModelError, choices
+from b2l_jax.model import components
 from b2l_jax.model.components import Cut
+from b2l_jax.model.model import Model
 from b2l_jax.names import SAMPLERS
 from b2l_jax.network import leg_names
 from b2l_jax.runtime import devices
@@ -34,6 +37,8 @@ MOST_ENTRIES = 2 * 10**6
 # Its cost grows with the cube of the nodes, and the walk's with the ties. By the count of their operations,
 # an accelerator loses its lead over a CPU's walk at about so many nodes. That has not been measured.
 MOST_NODES_OF_A_SPARSE_MATRIX = 500
+# An accelerator compiles for longer than a CPU takes to fit networks with less work than this to a sweep.
+LEAST_WORK_OF_AN_ACCELERATOR = 10**6
 # To size a walk for given coefficients, so many chains run so many sweeps at a time, until their ties grow by
 # less than this factor.
 NUM_PILOTS, PILOT_SWEEPS, PILOT_GROWTH = 2, 8, 1.2
@@ -114,6 +119,19 @@ def is_walked(cut: Cut) -> bool:
     if _asked.get() or is_for_matrices or not supports(cut) or _needs_rewirings(cut):
         return False
     return _walk_pays(cut, sum(work_of(cut, transition) for transition in cut.transitions))
+
+
+def device_for(model: Model, panel: Panel, asked: devices.Device) -> devices.Device:
+    """The CPU for a fit that an accelerator would only slow down, unless the user has chosen."""
+    if asked is not None or _asked.get() == "matrix" or not devices.can_leave_accelerator():
+        return asked
+
+    def gains(cut: Cut) -> bool:
+        is_large = sweep_work(cut) > LEAST_WORK_OF_AN_ACCELERATOR * len(cut.transitions)
+        is_stepped = _takes_matrix_steps(cut) and not is_walked(cut)
+        return is_large and is_stepped and not cut.design.is_dyad_independent
+
+    return None if any(map(gains, components.cut(model, panel).values())) else "cpu"
 
 
 def _walk_pays(cut: Cut, work: float) -> bool:

@@ -130,6 +130,12 @@ class LaidOut(Simulator):
         other.paces = paces
         return other
 
+    def without_paces(self) -> Self:
+        """One that updates dyad after dyad."""
+        other = self.with_networks([replace(own, pace=None) for own in self.networks])
+        other.paces = None
+        return other
+
     def with_streams(self) -> Self:
         """One in which each dyad of the panel has random numbers of its own."""
         networks = []

@@ -10,6 +10,8 @@ import b2l_jax as b2l
 from b2l_jax.inference.block import blocks_of
 from b2l_jax.inference.exchange import adaptation
 from b2l_jax.runtime import compiler, devices
+from b2l_jax.simulation import choice
+from tests import exact
 from tests.inference import tiny
 
 NAME = "sign_persistence"
@@ -84,6 +86,20 @@ def test_it_takes_the_matrix_step_and_leaves_a_large_sparse_network_to_the_walk(
         y = np.triu(np.random.default_rng(0).random((size, size)) < 4 / size, 1)
         (block,) = blocks_of(model, b2l.Panel.from_arrays(1.0 * (y + y.T)), None)
         assert block.samplers["interaction"].name == sampler
+
+
+def test_only_large_dense_networks_go_to_it_unasked(calls):
+    def device(size, density, asked=None, formula="edges + gwesp(0.25)"):
+        panel = b2l.Panel.from_arrays(abs(exact.random_panel(1, size, density=density)))
+        return choice.device_for(b2l.Model(interaction=formula, dynamics="static"), panel, asked)
+
+    with jax.default_device(None):
+        assert device(300, 0.3) is None and device(30, 0.3, "gpu") == "gpu"
+        assert device(30, 0.3) == device(700, 0.005) == device(400, 0.3, formula="edges") == "cpu"
+        with choice.using("matrix"):
+            assert device(30, 0.3) is None
+    with jax.default_device(jax.devices()[0]):
+        assert device(30, 0.3) is None
 
 
 def test_a_device_is_chosen_by_name_or_object(on_cpu):

@@ -8,10 +8,14 @@ import b2l_jax as b2l
 from b2l_jax.model.components import cut
 from b2l_jax.network import Decays
 from b2l_jax.samplers.matrix.forms import Ties, View, shares
+from b2l_jax.simulation import choice
 from b2l_jax.simulation.pacing import paced
 from b2l_jax.simulation.sweeper import Sweeper
+from b2l_jax.simulation.traps import choose_moves
 from tests import exact
-from tests.gaps.oracle import Restricted
+from tests.analysis.support import assert_shares
+from tests.gaps import test_missing
+from tests.gaps.oracle import Restricted, gap_chances
 from tests.inference import tiny
 from tests.sampling.test_component import TwoStars
 from tests.sampling.test_distribution import assert_exact, terms_of, tiny_panel
@@ -152,6 +156,24 @@ def test_a_fit_by_it(method):
     )
     assert fit.methods.sampler.item() == "matrix"
     tiny.assert_exact(fit, {name: tiny.PARTS[name]})
+
+
+def test_it_sums_over_gaps():
+    """Each chain then has free dyads of its own, while all share the covariates."""
+    fit = tiny.fit(test_missing.MODEL, test_missing.PANEL, sampler="matrix")
+    tiny.assert_exact(fit, {"interaction": test_missing.PART})
+    with choice.using("matrix"):
+        table = b2l.impute(fit)
+    part = test_missing.PART
+    wanted = [gap_chances(part, row.wave, 0)[row.source, row.target] for row in table.itertuples()]
+    assert_shares(1024 * table["none"].values, 1024, np.array(wanted))
+
+
+def test_a_full_or_an_empty_network_is_no_trap_under_an_easy_model():
+    panel = b2l.Panel.from_arrays(abs(exact.random_panel(2, 50, density=0.5)))
+    (component,) = cut(b2l.Model(interaction={"persistence": "edges + gwesp(0.6)"}), panel).values()
+    twins = choose_moves(Sweeper(component).with_paces(), np.array([[-0.5, 0.2]]), np.random.default_rng(0))
+    assert twins.have_met() and not twins.sampler.moves
 
 
 def test_an_unknown_sampler_is_named():

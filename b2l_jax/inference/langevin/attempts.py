@@ -36,9 +36,10 @@ EFFECTIVE_SHARE, MOST_STEPS, ROUNDS_TO_A_LOOK = 0.1, 12_000, 2
 # The bias that is allowed, in sds; the size that it is taken to have before it is measured; and the chance
 # that one look sees a bias where there is none.
 ALLOWED_BIAS, USUAL_BIAS, FALSE_ALARM = 0.04, 0.015, 0.001
-# A likely bias can be too large for the aim, and yet never be beyond doubt. As it may also be chance, it is
-# acted on only once the run has so many times the effective draws aimed at.
-PATIENCE = 1.5
+# A likely bias can be too large for the aim, and yet never be beyond doubt. So a run waits only until it has
+# the first multiple of the effective draws aimed at. If they are then worth the second, it ends, and the bias
+# counts in its `mcse`. If not, it starts again.
+PATIENCE, LEAST_WORTH = 1.5, 1 / 3
 # A run starts again at most so many times, and a block takes at most so many steps to one of the whole.
 # Beside others, a block that shows a bias first multiplies them by the third number, which is cheaper than a
 # slower whole.
@@ -118,14 +119,16 @@ class Attempt:
         """The share that it has of the effective draws aimed at; or of its least length, if that is less."""
         # Past the default length the bias is no longer small beside the error, and only the draws count.
         size = min(own.worth if self.aim <= TARGET_ESS else own.sizes.min() for own in looks)
-        return min(size / self.aim, len(self.rounds) / (self.least_warmup + self.least_rounds))
+        share = size / self.aim / (LEAST_WORTH if self._is_overdue(looks) else 1)
+        return min(share, len(self.rounds) / (self.least_warmup + self.least_rounds))
+
+    def _is_overdue(self, looks: Sequence[Look]) -> bool:
+        return min(own.sizes.min() for own in looks) > PATIENCE * self.aim
 
     def too_biased(self, looks: Sequence[Look]) -> list[bool]:
         """For each block, whether its bias is beyond doubt, or is all that keeps a long run from its end."""
-        is_overdue = self.done(looks) < 1 and min(own.sizes.min() for own in looks) > PATIENCE * self.aim
-        return [
-            self.is_long_enough and (own.is_biased or (is_overdue and own.worth < self.aim)) for own in looks
-        ]
+        least = LEAST_WORTH * min(self.aim, TARGET_ESS) * self._is_overdue(looks)
+        return [self.is_long_enough and (own.is_biased or own.worth < least) for own in looks]
 
 
 class Attempts:

@@ -58,6 +58,8 @@ def _posteriors(
 
 def _member(block: Block, seed: int) -> tuple[np.ndarray, Component, Space, np.ndarray]:
     sampler, prior = as_sweeper(block.samplers[block.name]), block.prior
+    # A batch keeps any device busy, and then a sweep is far less work than matrix steps are.
+    sampler = sampler.without_paces()
     # The most kinds of dyad that this shape can have, so that every batch has one size.
     kinds, table = sampler.shape.free * len(sampler.networks), sampler.pseudo
     differences, log_weights, counts = (padded(each, kinds, *each.shape[1:]) for each in table[:3])

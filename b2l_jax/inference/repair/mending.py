@@ -18,6 +18,7 @@ from b2l_jax.runtime import devices
 from b2l_jax.runtime import progress as watch
 from b2l_jax.runtime.seeds import Seed, generator
 from b2l_jax.runtime.threads import concurrently
+from b2l_jax.simulation.choice import device_for
 
 # Two fits agree if their means are within this many sds, or, where the draws are few, this many errors.
 AGREEMENT, AGREEMENT_ERRORS = 0.25, 3
@@ -57,7 +58,7 @@ def repair(
         None,
         settings["num_samples"],
     )
-    with devices.using(device), watch.watching(progress, max_seconds):
+    with devices.using(device_for(fit.model, fit._pooled, device)), watch.watching(progress, max_seconds):
         result = mended(fit, options, tapers_only=False)
     warn(result.findings)
     return result
