@@ -53,7 +53,7 @@ def add_options(parser: argparse.ArgumentParser, out: str | None) -> None:
         metavar="S",
         help="stop the fit after about this long, and likewise a repair",
     )
-    add("--device", help="where to run, such as cpu, gpu or gpu:1; by default where JAX would")
+    add("--device", help="where to run, such as cpu, gpu or gpu:1; by default a GPU for large networks only")
     add("--sampler", choices=SAMPLERS, help="how networks are simulated; by default the device decides")
     add("--out", type=Path, default=out, metavar="DIR", help="write fit.nc, summary.csv and report.html here")
     add("--quiet", action="store_true", help="show no progress bar")

@@ -44,7 +44,7 @@ def components(
         sampler: `"sweep"` or `"matrix"`, as for `fit`. By default the device decides.
         missing: A component holds complete networks. So where the model would read a missing dyad, give
             `"fill"` to hold each at its latest earlier value, or else 0. That biases dependent terms.
-        device: Where their functions will run, as for `fit`.
+        device: Where their functions will run, named as for `fit`. By default JAX's default device.
 
     Returns:
         A `Component` for each formula of the model, by name.

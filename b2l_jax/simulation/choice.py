@@ -37,8 +37,9 @@ MOST_ENTRIES = 2 * 10**6
 # Its cost grows with the cube of the nodes, and the walk's with the ties. By the count of their operations,
 # an accelerator loses its lead over a CPU's walk at about so many nodes. That has not been measured.
 MOST_NODES_OF_A_SPARSE_MATRIX = 500
-# An accelerator compiles for longer than a CPU takes to fit networks with less work than this to a sweep.
-LEAST_WORK_OF_AN_ACCELERATOR = 10**6
+# With the work of a sweep at 10**6, an H100 took twice as long as its host's CPU, and at 9 * 10**6 it was
+# level or quicker. Each transition must have this much for a fit to go there unasked.
+LEAST_WORK_OF_AN_ACCELERATOR = 5 * 10**6
 # To size a walk for given coefficients, so many chains run so many sweeps at a time, until their ties grow by
 # less than this factor.
 NUM_PILOTS, PILOT_SWEEPS, PILOT_GROWTH = 2, 8, 1.2

@@ -84,7 +84,8 @@ def study(
         store: A folder that keeps the finished batches. Repeat the call to resume from it.
         client: A Dask client, to run the batches on its cluster.
         progress: Whether to show progress bars.
-        device: Where to run, as for `fit`. On a cluster give a name, which each worker looks up.
+        device: Where to run, named as for `fit`. By default the CPU or, on a cluster, JAX's default of each
+            worker. There give a name, which each worker looks up.
         num_processes: How many processes share the work on a CPU, this one included. By default one for
             each core, up to 8, in a study of 40 fits or more. It is not used with `client`, or
             for a model with terms of your own.
@@ -94,6 +95,9 @@ def study(
     """
     check_client(client, device)
     num_processes = None if num_processes is None else whole("num_processes", num_processes, 1)
+    # Laying out each replicate is work for the host, which only a CPU's study shares between processes.
+    if device is None and client is None and devices.can_leave_accelerator():
+        device = "cpu"
     # A cluster's workers may have devices that this process lacks.
     with devices.using(device if client is None else None):
         usual = ACCELERATOR_BATCH if devices.is_accelerator() else 1
