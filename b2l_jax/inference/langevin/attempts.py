@@ -125,10 +125,9 @@ class Attempt:
     def _is_overdue(self, looks: Sequence[Look]) -> bool:
         return min(own.sizes.min() for own in looks) > PATIENCE * self.aim
 
-    def too_biased(self, looks: Sequence[Look]) -> list[bool]:
-        """For each block, whether its bias is beyond doubt, or is all that keeps a long run from its end."""
-        least = LEAST_WORTH * min(self.aim, TARGET_ESS) * self._is_overdue(looks)
-        return [self.is_long_enough and (own.is_biased or own.worth < least) for own in looks]
+    def is_held_back(self, looks: Sequence[Look], place: int) -> bool:
+        """Whether a block's likely bias is all that keeps the run from its end."""
+        return self._is_overdue(looks) and looks[place].worth < LEAST_WORTH * min(self.aim, TARGET_ESS)
 
 
 class Attempts:
@@ -138,7 +137,7 @@ class Attempts:
         self.chains, self.blocks, self.lengths = chains, blocks, lengths
         self.last = Attempt(chains, lengths, len(blocks))
         self.findings: dict[Block, list[Finding]] | None = None
-        self._tried: set[int] = set()  # The blocks that have met a bias with more steps of their own.
+        self._tried: set[int] = set()  # The blocks that have met a bias with shorter steps.
 
     def _at_the_chains(self, block: Block) -> tuple[Block, Points]:
         """The block on one set of data, and the chains' points."""
@@ -154,9 +153,12 @@ class Attempts:
     def _shortened(self, looks: Sequence[Look]) -> Lengths | None:
         """Shorten the steps that prove too long. If there are any, returns the lengths of another attempt."""
         chains, attempt, lengths = self.chains, self.last, None
-        for place, is_biased in enumerate(attempt.too_biased(looks)):
-            mover, needed = chains.movers[place], looks[place].steps_needed
+        for place, (mover, look) in enumerate(zip(chains.movers, looks, strict=False)):
+            # A doubtful bias may be chance, which shorter steps would not lessen. It is acted on only once.
+            is_doubted = place not in self._tried and attempt.is_held_back(looks, place)
+            is_biased, needed = attempt.is_long_enough and (look.is_biased or is_doubted), look.steps_needed
             if is_biased and (place in self._tried or chains.is_alone):
+                self._tried.add(place)
                 chains.duration /= 2
                 return attempt.lengths._replace(num_warmup=None)
             if is_biased:

@@ -21,8 +21,8 @@ from b2l_jax.inference.langevin.movers import Path, Scores
 from b2l_jax.inference.langevin.step import COARSENESS, LONGEST_EXCESS, num_fine
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.inference.varying.foresight import Foresight
-from b2l_jax.inference.varying.moves import ByChain, Moves, Quadratic
-from b2l_jax.inference.varying.spread import Copies, Matrices, Spread, Values
+from b2l_jax.inference.varying.moves import Moves, Quadratic
+from b2l_jax.inference.varying.spread import ByChain, Copies, Matrices, Spread, Values
 from b2l_jax.inference.varying.stretch import Stretch
 from b2l_jax.model.priors import Prior
 from b2l_jax.runtime import progress
@@ -72,7 +72,7 @@ class VaryingMover:
         sds = [np.clip(FIRST_SD, own.quantile(0.1), own.quantile(0.5)) for own in prior.sds]
         first = np.r_[prior.inside(guess.mean[None])[0], sds, np.zeros(len(self.varying.pairs))]
         self.rows = self.varying.with_new_effects(np.tile(first, (width, 1)), rng).T.copy()
-        self.moves = Moves(self.varying, prior, self.spread, self.rows.mean(1, keepdims=True), rng)
+        self.usual = self.rows.mean(1, keepdims=True)
         self.num_steps, self.num_reported, self.size = 1, self.varying.num_reported, FIRST_SIZE
         self.slowness = max((self.varying.size - self.num_reported) / MANY_EFFECTS, 1) ** 0.5
         has_many = self.slowness > 1
@@ -124,10 +124,11 @@ class VaryingMover:
 
     def _take(self, information: Matrices, share: float = 1) -> None:
         """The usual row moves by this share of the way to where the chains are."""
-        self.moves.usual += share * (self.rows.mean(1, keepdims=True) - self.moves.usual)
+        self.usual += share * (self.rows.mean(1, keepdims=True) - self.usual)
         self.information = [own + JITTER * _diagonal(own + JITTER) for own in information]
         self.roots = list(map(np.linalg.cholesky, self.information))
         self.matrices = [own + floor for own, floor in zip(self.information, self.floor, strict=True)]
+        self.moves = Moves(self.varying, self.prior, self.spread, self.matrices, self.usual, self.rng)
 
     def _noise(self, of_information: ByChain, of_floor: ByChain) -> Copies:
         """Its covariance is the information and the floor, times these factors."""
@@ -146,7 +147,7 @@ class VaryingMover:
         linear = spread.times(self.matrices, self.rows[spread.owners]) * factors + score
         linear += self._noise(factors - 1 - noisiness, factors)
         likelihood = Quadratic(
-            spread.summed(linear), self.matrices, factors, spread.summed(self._noise(factors, factors))
+            spread.summed(linear), factors, lambda: spread.summed(self._noise(factors, factors))
         )
         return self.moves.apply(self.rows, likelihood, has_lines), linear
 

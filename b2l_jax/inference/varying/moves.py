@@ -11,12 +11,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from b2l_jax.inference.posterior import Normal
-from b2l_jax.inference.varying.spread import Matrices, Precision, Spread, Values
+from b2l_jax.inference.varying.axes import Axes
+from b2l_jax.inference.varying.spread import ByChain, Matrices, Precision, Spread, Values
 from b2l_jax.model.priors import Prior
 from b2l_jax.model.varying import Effect, Pair, Varying
+from b2l_jax.names import OF_NODES
 
 # A random walk in one dimension mixes best at steps of so many sds (Gelman, Roberts and Gilks 1996). It is
 # cheap beside the rest, and so takes several.
@@ -26,16 +28,13 @@ PROPOSED_QUANTILE = 0.9
 # A prior's precision that no likelihood can outweigh.
 RIGID = 1e15
 
-ByChain = Float[np.ndarray, " chain"]
-
 
 class Quadratic(NamedTuple):
     """The log-likelihood `linear · x - x · A x / 2`, where `A` is the matrices times each chain's factor."""
 
     linear: Values
-    matrices: Matrices
     factors: ByChain
-    noise: Values  # A draw whose covariance is `A`.
+    noise: Callable[[], Values]  # It gives a new draw whose covariance is `A`.
 
 
 class Line(NamedTuple):
@@ -46,12 +45,21 @@ class Line(NamedTuple):
 
 
 class Moves:
-    """The lines are laid out for the sds of the `usual` row. Any such row leaves the moves exact."""
+    """They serve one set of matrices. The lines are laid out for the sds of the `usual` row.
+
+    Any such row leaves the moves exact.
+    """
 
     def __init__(
-        self, varying: Varying, prior: Prior, spread: Spread, usual: Values, rng: np.random.Generator
+        self,
+        varying: Varying,
+        prior: Prior,
+        spread: Spread,
+        matrices: Matrices,
+        usual: Values,
+        rng: np.random.Generator,
     ) -> None:
-        self.varying, self.prior, self.spread, self.usual, self.rng = varying, prior, spread, usual, rng
+        self.varying, self.prior, self.spread, self.matrices, self.rng = varying, prior, spread, matrices, rng
         self.normal = Normal(*prior.moments)  # It is the prior of the coefficients, or stands in for it.
         self.sd_priors = dict(zip((effect.sd for effect in varying.effects), prior.sds, strict=True))
         self.widths = {at: own.quantile(PROPOSED_QUANTILE) for at, own in self.sd_priors.items()}
@@ -60,11 +68,20 @@ class Moves:
         for effect in (own for own in varying.effects if own.sd in self.mates):
             other = self.mates[effect.sd][0].at
             self.partner[effect.at] = np.arange(other.start, other.stop)
+        self.usual = self.precision(usual)
+        of_nodes = [self._mask(own) for own in varying.of(*OF_NODES)] or [self._mask()]
+        self.axes = [Axes(spread, matrices, own, ~np.any(of_nodes, 0)) for own in of_nodes]
+
+    def _mask(self, *effects: Effect) -> Bool[np.ndarray, " parameter"]:
+        mask = np.zeros(self.varying.size, bool)
+        for effect in effects:
+            mask[effect.at] = True
+        return mask
 
     def apply(self, rows: Values, likelihood: Quadratic, has_lines: bool = True) -> Values:
         """Each kind of move once, on a copy of the rows. Those along lines cost as much as the rest."""
         effects, pairs = self.varying.effects, self.varying.pairs
-        moves: list[Callable[[Values], None]] = [partial(self._redraw, likelihood)]
+        moves: list[Callable[[Values], None]] = [partial(self._redraw, likelihood, own) for own in self.axes]
         moves += [partial(self._walk_sd, own) for own in effects] + [
             partial(self._walk_correlation, own) for own in pairs
         ]
@@ -89,14 +106,17 @@ class Moves:
                 cross[effect.at] = -correlation / (sd * other * (1 - correlation**2))
         return Precision(self.normal.precision, diagonal, self.partner, cross)
 
-    def _redraw(self, likelihood: Quadratic, rows: Values) -> None:
-        """The coefficients and all effects at once, given the sds (Papandreou and Yuille 2010)."""
+    def _redraw(self, likelihood: Quadratic, axes: Axes, rows: Values) -> None:
+        """The coefficients and the effects at once, given the sds (Papandreou and Yuille 2010).
+
+        Of several effects of the nodes, it moves one and holds the others.
+        """
         terms, reported, precision = self.varying.num_terms, self.varying.num_reported, self.precision(rows)
         drawn = self.varying.with_new_effects(rows[:reported].T, self.rng).T
         drawn[:terms] = self.normal.sample(rows.shape[1], self.rng).T
-        given = likelihood.linear + likelihood.noise + precision.times(drawn)
-        new = self.spread.solve(likelihood.matrices, likelihood.factors, precision, given)
-        new[terms:reported] = rows[terms:reported]
+        score = likelihood.linear - likelihood.factors * self.spread.pushed(self.matrices, rows)
+        given = score + likelihood.noise() + precision.times(drawn - rows)
+        new = rows + axes.solve(likelihood.factors, precision, given)
         rows[:] = np.where(self._is_taken(self._unnormal(new) - self._unnormal(rows)), new, rows)
 
     def _unnormal(self, rows: Values) -> ByChain:
@@ -152,15 +172,11 @@ class Moves:
 
     def _line(self, likelihood: Quadratic, step: Values, effect: Effect, *held: Effect) -> Line:
         """The one along which the posterior is widest, if an effect takes this step and some are held."""
-        own, precision = np.zeros((self.varying.size, step.shape[1])), self.precision(self.usual)
-        own[effect.at], is_held = step, np.zeros((self.varying.size, 1), bool)
-        for each in (effect, *held):
-            is_held[each.at] = True
-        precision = precision._replace(diagonal=np.where(is_held, RIGID, precision.diagonal))
-        factor = likelihood.factors[:1]
-        rest = self.spread.solve(
-            likelihood.matrices, factor, precision, -factor * self.spread.pushed(likelihood.matrices, own)
-        )
+        own, is_held = np.zeros((self.varying.size, step.shape[1])), self._mask(effect, *held)[:, None]
+        own[effect.at], factor = step, likelihood.factors[0]
+        precision = self.usual._replace(diagonal=np.where(is_held, RIGID, self.usual.diagonal))
+        systems = self.spread.systems(self.matrices, factor)
+        rest = self.spread.solve(systems, precision, -factor * self.spread.pushed(self.matrices, own))
         return Line(own, rest * ~is_held)
 
     def _along(
@@ -171,7 +187,7 @@ class Moves:
         With it comes the log of the ratio that takes that normal out again.
         """
         terms, whole = self.varying.num_terms, line.own + line.rest
-        pushed = self.spread.pushed(likelihood.matrices, whole) * likelihood.factors
+        pushed = self.spread.pushed(self.matrices, whole) * likelihood.factors
         pulled = self.precision(rows).times(line.rest)
         curvature = (whole * pushed + line.rest * pulled).sum(0)
         slope = (whole * likelihood.linear - rows * (pushed + pulled)).sum(0)

@@ -5,6 +5,7 @@ own. A vector is *spread* if each group has its own copy of the border, followed
 information is then a small dense matrix for each group, and groups of one size make a batch.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxtyping import Float, Int
 
 from b2l_jax.simulation.effects import Effects, Sparse
 
+ByChain = Float[np.ndarray, " chain"]
 Values = Float[np.ndarray, "parameter chain"]
 Copies = Float[np.ndarray, "copy chain"]
 Matrices = list[Float[np.ndarray, "group copy copy"]]  # By batch.
@@ -31,6 +33,13 @@ class Precision(NamedTuple):
         return product
 
 
+class System(NamedTuple):
+    """A batch's matrices on some of its parameters, the border first. One set may serve all chains."""
+
+    places: Int[np.ndarray, "group copy"]
+    matrices: Float[np.ndarray, "#chain group copy copy"]
+
+
 class Spread:
     def __init__(self, effects: Effects) -> None:
         from scipy import sparse
@@ -45,14 +54,14 @@ class Spread:
         self.sizes = sizes = np.array(list(map(len, own)))
         self.owners, starts = np.concatenate(own), np.cumsum(sizes) - sizes
         self.batches = [starts[sizes == size, None] + np.arange(size) for size in np.unique(sizes)]
-        self.within = np.zeros(varying.size, int)  # Each parameter's place among a group's copies.
-        self.within[self.owners] = np.arange(len(self.owners)) - np.repeat(starts, sizes)
+        within = np.zeros(varying.size, int)  # Each parameter's place among a group's copies.
+        within[self.owners] = np.arange(len(self.owners)) - np.repeat(starts, sizes)
         count = len(self.owners)
         self._summing = sparse.csr_array(
             (np.ones(count), (self.owners, np.arange(count))), (varying.size, count)
         )
         entries = effects.expansion.tocoo()
-        copies = starts[effects.groups[entries.row]] + self.within[entries.col]
+        copies = starts[effects.groups[entries.row]] + within[entries.col]
         # From the statistics of the natural parameters to those of the copies.
         self.pooling = sparse.csr_array((entries.data, (copies, entries.row)), (count, entries.shape[0]))
 
@@ -80,27 +89,28 @@ class Spread:
     def by_group(self, copies: Copies) -> list[Float[np.ndarray, "group copy chain"]]:
         return [copies[at] for at in self.batches]
 
-    def solve(
-        self, matrices: Matrices, factors: Float[np.ndarray, " chain"], prior: Precision, given: Values
-    ) -> Values:
-        """The values that the matrices, times each chain's factor, and the prior take to `given`.
+    def systems(self, matrices: Matrices, factor: float) -> list[System]:
+        pairs = zip(self.batches, matrices, strict=True)
+        return [System(self.owners[at], factor * own[None]) for at, own in pairs]
+
+    def solve(self, systems: Sequence[System], prior: Precision, given: Values) -> Values:
+        """The values that the sum of the systems and the prior takes to `given`. Any others are 0.
 
         Each group's own effects are eliminated first, which leaves a small system on the border. If there
-        is one factor and one prior, all chains share that work.
+        is one set of matrices and one prior, all chains share that work.
         """
         width, terms = len(self.border), len(prior.of_terms)
-        given = given.reshape(len(given), len(factors), -1).swapaxes(0, 1)
-        left = factors[:, None, None] * sum(own[:, :width, :width].sum(0) for own in matrices)
+        left = np.sum([own[..., :width, :width].sum(1) for _, own in systems], 0)
         left[:, np.arange(width), np.arange(width)] += prior.diagonal[self.border].T
         left[:, :terms, :terms] += prior.of_terms
+        given = given.reshape(len(given), len(left), -1).swapaxes(0, 1)
         right, parts = given[:, self.border], []
-        for at, own in zip(self.batches, matrices, strict=True):
-            if not (places := self.owners[at[:, width:]]).size:
+        for every, own in systems:
+            if not (places := every[:, width:]).size:
                 continue
-            rows, scaled = np.arange(places.shape[1]), factors[:, None, None, None] * own[:, width:]
-            inner, edge = scaled[..., width:], scaled[..., :width]
+            inner, edge = own[..., width:, width:].copy(), own[..., width:, :width]
+            rows, partners = np.arange(places.shape[1]), np.searchsorted(places[0], prior.partner[places[0]])
             inner[..., rows, rows] += np.moveaxis(prior.diagonal[places], -1, 0)
-            partners = self.within[prior.partner[places[0]]] - width
             inner[..., rows, partners] += np.moveaxis(prior.cross[places], -1, 0)
             solved = np.linalg.solve(inner, np.concatenate([edge, given[:, places]], -1))
             through = (edge.mT @ solved).sum(1)

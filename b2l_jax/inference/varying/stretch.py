@@ -7,8 +7,7 @@ other direction. This is parameter expansion (Liu and Wu 1999), with a simulated
 
 import numpy as np
 
-from b2l_jax.inference.varying.moves import ByChain
-from b2l_jax.inference.varying.spread import Values
+from b2l_jax.inference.varying.spread import ByChain, Values
 from b2l_jax.model.priors import Prior
 from b2l_jax.model.varying import Varying
 
