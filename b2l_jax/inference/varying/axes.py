@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from b2l_jax.inference.varying.spread import ByChain, Matrices, Precision, Spread, System, Values
+from b2l_jax.inference.varying.spread import ByChain, Inverse, Matrices, Precision, Spread, System, Values
 
 
 class Batch(NamedTuple):
@@ -35,7 +35,7 @@ class Axes:
         nodes: Bool[np.ndarray, " parameter"],
         rest: Bool[np.ndarray, " parameter"],
     ) -> None:
-        self.spread, self.batches = spread, []
+        self.border, self.batches = spread.border, []
         for at, own in zip(spread.batches, matrices, strict=True):
             places = spread.owners[at]
             inner, outer = nodes[places[0]], rest[places[0]]
@@ -48,7 +48,7 @@ class Axes:
             )
 
     def solve(self, factors: ByChain, prior: Precision, given: Values) -> Values:
-        """As `Spread.solve`, for the matrices times each chain's factor. The nodes are eliminated first."""
+        """The values that the matrices, times each chain's factor, and the prior take to `given`."""
         reduced, systems, parts = given.copy(), [], []
         for own in self.batches:
             variances = 1 / (own.strengths * factors + prior.diagonal[own.nodes])
@@ -57,7 +57,7 @@ class Axes:
             through = (weights.mT @ own.edge_squares).swapaxes(0, 1).reshape(-1, *own.corner.shape)
             systems.append(System(own.rest, factors[:, None, None, None] * (own.corner - through)))
             parts.append((alone, weights))
-        values = self.spread.solve(systems, prior, reduced)
+        values = Inverse(self.border, systems, prior).times(reduced)
         for own, (alone, weights) in zip(self.batches, parts, strict=True):
             values[own.nodes] = own.axes @ (alone - weights * (own.edge @ values[own.rest]))
         return values

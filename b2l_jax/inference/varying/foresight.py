@@ -18,11 +18,13 @@ MOST_LAG = 24
 
 
 class Foresight:
-    """The data must stay as they are from step to step, as a change in them is no trend."""
-
     def __init__(self, spread: Spread, rng: np.random.Generator) -> None:
         self.spread, self.rng = spread, rng
         self._past: deque[tuple[Copies, Copies, Copies]] = deque(maxlen=MOST_LAG)
+
+    def forget(self) -> None:
+        """For when the data have changed, which is no trend."""
+        self._past.clear()
 
     def ahead(
         self, score: Copies, point: Copies, information: Matrices, roots: Matrices, longest: float
@@ -37,6 +39,6 @@ class Foresight:
         earlier = self._past[-lag] if lag <= len(self._past) else None
         self._past.append((score, point, noise))
         if earlier is None:
-            return score, 1
+            return score + noise / math.sqrt(1 + lag), 1 + 1 / (1 + lag)
         trend = score - earlier[0] + self.spread.times(information, point - earlier[1])
         return score + (trend + math.sqrt(1 + lag) * (noise + earlier[2])) / lag, (1 + 2 / lag) ** 2

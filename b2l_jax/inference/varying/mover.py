@@ -20,6 +20,7 @@ from b2l_jax.inference.langevin.moments import Moments
 from b2l_jax.inference.langevin.movers import Path, Scores
 from b2l_jax.inference.langevin.step import COARSENESS, LONGEST_EXCESS, num_fine
 from b2l_jax.inference.posterior import Normal
+from b2l_jax.inference.varying.floor import JITTER, floor_of, invertible
 from b2l_jax.inference.varying.foresight import Foresight
 from b2l_jax.inference.varying.moves import Moves, Quadratic
 from b2l_jax.inference.varying.spread import ByChain, Copies, Matrices, Spread, Values
@@ -37,12 +38,7 @@ MANY_EFFECTS = 400
 STRETCH_FACTOR = 2
 # The sds of many effects are slower to mix than shared gaps are, and go this many times as far in one step of
 # those. Their shorter steps are repeated to that end.
-LEAD_OVER_GAPS = 2
-# A likelihood is nearly normal only within about one unit of log odds. So each effect is credited with this
-# much further information, which keeps the steps of one that the data hardly bound under that unit.
-LEAST_INFORMATION = 0.25
-# It keeps the matrices invertible where an effect repeats a coefficient, or has no dyad.
-JITTER = 1e-6
+LEAD_OVER_GAPS = 3
 # The chains start at sds no larger than this, with so many rounds on the pseudo-likelihood at this step.
 FIRST_SD, FIRST_ROUNDS, FIRST_SIZE = 0.5, 4, 0.3
 # An exact step is tuned over so many rounds, up to the longest, to the acceptance that is best for a step
@@ -74,12 +70,13 @@ class VaryingMover:
         self.rows = self.varying.with_new_effects(np.tile(first, (width, 1)), rng).T.copy()
         self.usual = self.rows.mean(1, keepdims=True)
         self.num_steps, self.num_reported, self.size = 1, self.varying.num_reported, FIRST_SIZE
-        self.slowness = max((self.varying.size - self.num_reported) / MANY_EFFECTS, 1) ** 0.5
-        has_many = self.slowness > 1
-        self.num_repeats = round(LEAD_OVER_GAPS * self.slowness) if has_many and shares_gaps else 1
+        excess = max((self.varying.size - self.num_reported) / MANY_EFFECTS, 1)
+        self.slowness, has_many = excess**0.25, excess > 1
+        self.num_repeats = round(LEAD_OVER_GAPS * excess**0.5) if has_many and shares_gaps else 1
+        self.shares_gaps = shares_gaps
         self.stretch = Stretch(self.varying, prior, rng) if has_many else None
-        self.foresight = Foresight(self.spread, rng) if has_many and not shares_gaps else None
-        self.floor = self._floor()
+        self.foresight = Foresight(self.spread, rng) if has_many else None
+        self.floor = floor_of(self.table, self.effects, self.spread, 1 if is_exact else excess**0.5)
         self.floor_roots = list(map(np.linalg.cholesky, self.floor))
         self._take(self._exact_information())
         self._seen: list[tuple[np.ndarray, ...]] = []
@@ -110,22 +107,13 @@ class VaryingMover:
     def recentre(self) -> None:
         self.origin = self.rows[: self.num_reported].mean(1)
 
-    def _floor(self) -> Matrices:
-        """What the dyads would tell if all had one weight, scaled to `LEAST_INFORMATION` for each effect."""
-        table, effects = self.table, self.effects
-        groups = effects.groups[effects.starts[:-1]][table.transitions]
-        sizes = self.spread.sizes - len(self.spread.border)
-        shares = np.maximum(sizes[groups] / 2, 1) / np.bincount(groups, table.counts)[groups].clip(1)
-        weights = LEAST_INFORMATION * np.eye(len(table.changes))[..., None] * shares
-        return [own + JITTER * _diagonal(own + 1) for own in self.spread.matrices(table.products(weights))]
-
     def _exact_information(self) -> Matrices:
         return self.spread.matrices(self.table.information(self.effects.natural(self.theta)))
 
     def _take(self, information: Matrices, share: float = 1) -> None:
         """The usual row moves by this share of the way to where the chains are."""
         self.usual += share * (self.rows.mean(1, keepdims=True) - self.usual)
-        self.information = [own + JITTER * _diagonal(own + JITTER) for own in information]
+        self.information = [invertible(own, JITTER) for own in information]
         self.roots = list(map(np.linalg.cholesky, self.information))
         self.matrices = [own + floor for own, floor in zip(self.information, self.floor, strict=True)]
         self.moves = Moves(self.varying, self.prior, self.spread, self.matrices, self.usual, self.rng)
@@ -136,9 +124,7 @@ class VaryingMover:
         first, second = map(self.spread.times, (self.roots, self.floor_roots), normals)
         return np.sqrt(of_information) * first + np.sqrt(of_floor) * second
 
-    def _proposed(
-        self, score: Copies, sizes: ByChain, noisiness: float, has_lines: bool = True
-    ) -> tuple[Values, Copies]:
+    def _proposed(self, score: Copies, sizes: ByChain, noisiness: float) -> tuple[Values, Copies]:
         """New rows, and the linear term that they were drawn under.
 
         The covariance of the score's noise is the information times the `noisiness`.
@@ -149,13 +135,11 @@ class VaryingMover:
         likelihood = Quadratic(
             spread.summed(linear), factors, lambda: spread.summed(self._noise(factors, factors))
         )
-        return self.moves.apply(self.rows, likelihood, has_lines), linear
+        return self.moves.apply(self.rows, likelihood), linear
 
-    def _step(
-        self, score: Copies, sizes: ByChain, noisiness: float, has_lines: bool = True
-    ) -> Bool[np.ndarray, " chain"]:
+    def _step(self, score: Copies, sizes: ByChain, noisiness: float) -> Bool[np.ndarray, " chain"]:
         """One without a decision. Returns where it diverged, and was cut short."""
-        spread, move = self.spread, self._proposed(score, sizes, noisiness, has_lines)[0] - self.rows
+        spread, move = self.spread, self._proposed(score, sizes, noisiness)[0] - self.rows
         copies = move[spread.owners]
         excess = [
             np.sqrt(own.sum(1).clip(0)) / (np.sqrt(2 * sizes * own.shape[1]) + LONGEST_EXCESS)
@@ -226,6 +210,8 @@ class VaryingMover:
         sizes = np.where(np.arange(width) < num_fine(width), 1, COARSENESS) * size
         if self.num_scores > 1:  # The data may have changed since the last score, and other pairs are enough.
             self._last = None
+        if self.foresight and self.shares_gaps:
+            self.foresight.forget()
         for number in range(self.num_scores):
             score, normal = self.spread.pooling @ scores(self.coef).T, self.moves.normal
             self._note(score)
@@ -236,7 +222,7 @@ class VaryingMover:
             slopes = (score * point).sum(0)
             if self.foresight:
                 score, noisiness = self.foresight.ahead(score, point, self.information, self.roots, sizes[-1])
-            is_diverging = self._step(score, sizes, noisiness, has_lines=number % self.num_repeats == 0)
+            is_diverging = self._step(score, sizes, noisiness)
             if self.stretch:
                 self.rows = self.stretch.apply(self.rows, slopes, STRETCH_FACTOR * sizes)
         self._seen.append((start, is_diverging, gradients))
@@ -286,7 +272,3 @@ class VaryingMover:
         return np.r_[
             np.sqrt(diagonal + np.diag(self.moves.normal.precision)), np.ones(self.num_reported - terms)
         ]
-
-
-def _diagonal(matrices: Float[np.ndarray, "group copy copy"]) -> Float[np.ndarray, "group copy copy"]:
-    return matrices * np.eye(matrices.shape[1])

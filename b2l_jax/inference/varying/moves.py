@@ -6,7 +6,7 @@ In the second, the other effects and the coefficients give way, as the data ofte
 Every move is reversible, and so is a run of them in a random order.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from jaxtyping import Bool
 
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.inference.varying.axes import Axes
-from b2l_jax.inference.varying.spread import ByChain, Matrices, Precision, Spread, Values
+from b2l_jax.inference.varying.spread import ByChain, Inverse, Matrices, Precision, Spread, Values
 from b2l_jax.model.priors import Prior
 from b2l_jax.model.varying import Effect, Pair, Varying
 from b2l_jax.names import OF_NODES
@@ -69,6 +69,7 @@ class Moves:
             other = self.mates[effect.sd][0].at
             self.partner[effect.at] = np.arange(other.start, other.stop)
         self.usual = self.precision(usual)
+        self._inverses: dict[Hashable, Inverse] = {}
         of_nodes = [self._mask(own) for own in varying.of(*OF_NODES)] or [self._mask()]
         self.axes = [Axes(spread, matrices, own, ~np.any(of_nodes, 0)) for own in of_nodes]
 
@@ -78,15 +79,15 @@ class Moves:
             mask[effect.at] = True
         return mask
 
-    def apply(self, rows: Values, likelihood: Quadratic, has_lines: bool = True) -> Values:
-        """Each kind of move once, on a copy of the rows. Those along lines cost as much as the rest."""
+    def apply(self, rows: Values, likelihood: Quadratic) -> Values:
+        """Each kind of move once, on a copy of the rows."""
         effects, pairs = self.varying.effects, self.varying.pairs
         moves: list[Callable[[Values], None]] = [partial(self._redraw, likelihood, own) for own in self.axes]
         moves += [partial(self._walk_sd, own) for own in effects] + [
             partial(self._walk_correlation, own) for own in pairs
         ]
-        moves += [partial(self._scale, likelihood, own) for own in effects if has_lines]
-        moves += [partial(self._shear, likelihood, own) for own in pairs if has_lines]
+        moves += [partial(self._scale, likelihood, own) for own in effects]
+        moves += [partial(self._shear, likelihood, own) for own in pairs]
         rows = rows.copy()
         for at in self.rng.permutation(len(moves)):
             moves[at](rows)
@@ -174,9 +175,11 @@ class Moves:
         """The one along which the posterior is widest, if an effect takes this step and some are held."""
         own, is_held = np.zeros((self.varying.size, step.shape[1])), self._mask(effect, *held)[:, None]
         own[effect.at], factor = step, likelihood.factors[0]
-        precision = self.usual._replace(diagonal=np.where(is_held, RIGID, self.usual.diagonal))
-        systems = self.spread.systems(self.matrices, factor)
-        rest = self.spread.solve(systems, precision, -factor * self.spread.pushed(self.matrices, own))
+        if (key := (effect.sd, len(held), factor)) not in self._inverses:
+            precision = self.usual._replace(diagonal=np.where(is_held, RIGID, self.usual.diagonal))
+            systems = self.spread.systems(self.matrices, factor)
+            self._inverses[key] = Inverse(self.spread.border, systems, precision)
+        rest = self._inverses[key].times(-factor * self.spread.pushed(self.matrices, own))
         return Line(own, rest * ~is_held)
 
     def _along(

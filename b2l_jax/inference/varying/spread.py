@@ -52,10 +52,14 @@ class Spread:
         self.border, groups = np.flatnonzero(group_of == -1), range(len(varying.timeline.nodes))
         own = [np.r_[self.border, np.flatnonzero(group_of == group)] for group in groups]
         self.sizes = sizes = np.array(list(map(len, own)))
-        self.owners, starts = np.concatenate(own), np.cumsum(sizes) - sizes
+        # The groups lie in the order of their sizes, so that a batch is a slice.
+        order, starts = np.argsort(sizes, kind="stable"), np.empty_like(sizes)
+        starts[order] = np.cumsum(sizes[order]) - sizes[order]
+        self.owners = np.concatenate([own[group] for group in order])
         self.batches = [starts[sizes == size, None] + np.arange(size) for size in np.unique(sizes)]
+        self._slices = [(slice(at[0, 0], at[-1, -1] + 1), (*at.shape, -1)) for at in self.batches]
         within = np.zeros(varying.size, int)  # Each parameter's place among a group's copies.
-        within[self.owners] = np.arange(len(self.owners)) - np.repeat(starts, sizes)
+        within[self.owners] = np.arange(len(self.owners)) - np.repeat(starts[order], sizes[order])
         count = len(self.owners)
         self._summing = sparse.csr_array(
             (np.ones(count), (self.owners, np.arange(count))), (varying.size, count)
@@ -77,9 +81,9 @@ class Spread:
         ]
 
     def times(self, matrices: Matrices, copies: Copies) -> Copies:
-        product = np.empty_like(copies)
-        for at, own in zip(self.batches, matrices, strict=True):
-            product[at] = own @ copies[at]
+        product = np.empty(copies.shape)
+        for own, given, out in zip(matrices, self.by_group(copies), self.by_group(product), strict=True):
+            np.matmul(own, given, out=out)
         return product
 
     def pushed(self, matrices: Matrices, values: Values) -> Values:
@@ -87,24 +91,27 @@ class Spread:
         return self.summed(self.times(matrices, values[self.owners]))
 
     def by_group(self, copies: Copies) -> list[Float[np.ndarray, "group copy chain"]]:
-        return [copies[at] for at in self.batches]
+        return [copies[at].reshape(shape) for at, shape in self._slices]
 
     def systems(self, matrices: Matrices, factor: float) -> list[System]:
         pairs = zip(self.batches, matrices, strict=True)
         return [System(self.owners[at], factor * own[None]) for at, own in pairs]
 
-    def solve(self, systems: Sequence[System], prior: Precision, given: Values) -> Values:
-        """The values that the sum of the systems and the prior takes to `given`. Any others are 0.
 
-        Each group's own effects are eliminated first, which leaves a small system on the border. If there
-        is one set of matrices and one prior, all chains share that work.
-        """
-        width, terms = len(self.border), len(prior.of_terms)
+class Inverse:
+    """That of the sum of some systems and the prior, on the parameters that the systems have.
+
+    Each group's own effects are eliminated first, which leaves a small system on the border. If there is one
+    set of matrices and one prior, all chains share that work.
+    """
+
+    def __init__(
+        self, border: Int[np.ndarray, " place"], systems: Sequence[System], prior: Precision
+    ) -> None:
+        self.border, self.parts, width, terms = border, [], len(border), len(prior.of_terms)
         left = np.sum([own[..., :width, :width].sum(1) for _, own in systems], 0)
-        left[:, np.arange(width), np.arange(width)] += prior.diagonal[self.border].T
+        left[:, np.arange(width), np.arange(width)] += prior.diagonal[border].T
         left[:, :terms, :terms] += prior.of_terms
-        given = given.reshape(len(given), len(left), -1).swapaxes(0, 1)
-        right, parts = given[:, self.border], []
         for every, own in systems:
             if not (places := every[:, width:]).size:
                 continue
@@ -112,12 +119,18 @@ class Spread:
             rows, partners = np.arange(places.shape[1]), np.searchsorted(places[0], prior.partner[places[0]])
             inner[..., rows, rows] += np.moveaxis(prior.diagonal[places], -1, 0)
             inner[..., rows, partners] += np.moveaxis(prior.cross[places], -1, 0)
-            solved = np.linalg.solve(inner, np.concatenate([edge, given[:, places]], -1))
-            through = (edge.mT @ solved).sum(1)
-            left, right = left - through[..., :width], right - through[..., width:]
-            parts.append((places, solved))
-        border, values = np.linalg.solve(left, right), np.zeros_like(given)
-        values[:, self.border] = border
-        for places, solved in parts:
-            values[:, places] = solved[..., width:] - solved[..., :width] @ border[:, None]
-        return np.hstack(list(values))
+            inverse = np.linalg.inv(inner)
+            left -= (edge.mT @ (through := inverse @ edge)).sum(1)
+            self.parts.append((places, inverse, through))
+        self.of_border = np.linalg.inv(left)
+
+    def times(self, given: Values) -> Values:
+        given = given.reshape(len(given), len(self.of_border), -1).swapaxes(0, 1)
+        by_group, values = [given[:, places] for places, _, _ in self.parts], np.zeros_like(given)
+        passed = sum(
+            (through.mT @ own).sum(1) for (*_, through), own in zip(self.parts, by_group, strict=True)
+        )
+        values[:, self.border] = border = self.of_border @ (given[:, self.border] - passed)
+        for (places, inverse, through), own in zip(self.parts, by_group, strict=True):
+            values[:, places] = inverse @ own - through @ border[:, None]
+        return values.swapaxes(0, 1).reshape(values.shape[1], -1)
