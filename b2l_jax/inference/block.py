@@ -94,11 +94,11 @@ class Block:
 
     def log_prior(self, rows: Mapping[str, np.ndarray]) -> Float[np.ndarray, " draw"]:
         """Of the coefficients, the sds and the correlations. That of the effects belongs to the model."""
-        own, size, sds = np.hstack([rows[name] for name in self.samplers]), self.prior.size, self.prior.sds
-        total = self.prior.log_prob(own[:, :size]) if size else np.zeros(len(own))
-        total = total + sum(prior.log_prob(own[:, at]) for at, prior in enumerate(sds, size))
-        correlations = own[:, size + len(sds) : self.num_reported]
-        return total + (CORRELATION_SHAPE - 1) * np.log1p(-(correlations**2)).sum(1)
+        own = np.hstack([rows[name] for name in self.samplers])
+        correlations = own[:, self.prior.size + len(self.prior.sds) : self.num_reported]
+        return self.prior.log_prob_with_sds(own) + (CORRELATION_SHAPE - 1) * np.log1p(-(correlations**2)).sum(
+            1
+        )
 
     @property
     def is_curved(self) -> bool:

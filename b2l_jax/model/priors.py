@@ -122,6 +122,11 @@ class Prior:
         decays = theta[:, self.is_decay]
         return np.where(((decays >= 0) & (decays <= MAX_DECAY)).all(1) & ~np.isnan(total), total, -np.inf)
 
+    def log_prob_with_sds(self, rows: Float[np.ndarray, "draw parameter"]) -> Float[np.ndarray, " draw"]:
+        """Of the coefficients, and of the sds that follow them in a row."""
+        total = self.log_prob(rows[:, : self.size]) if self.size else np.zeros(len(rows))
+        return total + sum(own.log_prob(rows[:, at]) for at, own in enumerate(self.sds, self.size))
+
     @cached_property
     def _other_draws(self) -> list[np.ndarray]:
         pairs = zip(self.density.others, self.density.places, strict=True)

@@ -116,6 +116,11 @@ def with_every_move(twins: Twins, rng: np.random.Generator) -> Twins:
     return followed_twins(sampler.with_moves(moves, sampler.period), draws, rng, TRIAL)
 
 
+def are_slow(twins: Twins) -> bool:
+    """Whether they did not meet within the length of a trial."""
+    return twins.length > TRIAL or not twins.have_met()
+
+
 def entropies(sampler: Sweeper, run: Run, place: int) -> Float[np.ndarray, " chain"]:
     """The sum over free dyads of each one's entropy, given the rest."""
     cells = sampler.cells[place]

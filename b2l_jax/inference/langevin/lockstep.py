@@ -20,7 +20,7 @@ from b2l_jax.runtime.threads import on_one_core, side_by_side
 from b2l_jax.simulation.choice import as_sweeper
 from b2l_jax.simulation.simulator import Simulator
 from b2l_jax.simulation.sweeper import Sweeper
-from b2l_jax.simulation.traps import choose_moves, with_every_move
+from b2l_jax.simulation.traps import are_slow, choose_moves, with_every_move
 from b2l_jax.simulation.twins import Twins
 
 # The first rounds simulate briefly and from the data, which no network can then run away from.
@@ -127,17 +127,22 @@ class Lockstep:
         )
 
     def _tuned(self, label: str, twins: Twins, num_sweeps: int | None) -> Twins:
-        """Measure the sweeps that a simulation needs. Where those are many, further moves may be cheaper."""
+        """Measure the sweeps that a simulation needs. Where those are many, further moves may be cheaper.
+
+        A few dyads can stay put for long, and hardly show in the memory of a score. That still widens the
+        posterior, so moves that make slow twins meet are taken even where they cost more.
+        """
         part, lengths = self.parts[label], (num_sweeps, num_sweeps) if num_sweeps else (1, MOST_SWEEPS)
         if not self.coef[label].size:  # It has only offsets, and so no score to measure.
             part.num_sweeps = part.score_sweeps = twins.length
             return twins
         tried = [(twins, *self._length(label, twins.sampler, *lengths))]
-        if tried[0][1] > MANY_SWEEPS and not num_sweeps:
+        if (tried[0][1] > MANY_SWEEPS or are_slow(twins)) and not num_sweeps:
             other = with_every_move(twins, self.rngs[label])
             tried.append((other, *self._length(label, other.sampler, *lengths)))
         twins, part.num_sweeps, self.memories[label] = min(
-            tried, key=lambda own: (own[2] >= self.most_memory, own[1] * own[0].sampler.work)
+            tried,
+            key=lambda own: (own[2] >= self.most_memory, are_slow(own[0]), own[1] * own[0].sampler.work),
         )
         part.score_sweeps = part.num_sweeps
         return twins

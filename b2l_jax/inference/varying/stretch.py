@@ -19,16 +19,16 @@ class Stretch:
         self.prior, self.rng, self.information = prior, rng, np.inf
         self.is_stretched = np.ones((varying.size, 1), bool)
         self.is_stretched[[pair.correlation for pair in varying.pairs]] = False
+        self._differences: list[ByChain] = []
 
-    def learn(self, differences: ByChain, share: float) -> None:
-        """From those between two slopes in a row. Until then it stands still."""
-        new = float(np.mean(differences**2)) / 2
+    def note(self, difference: ByChain) -> None:
+        """That between two slopes in a row."""
+        self._differences.append(difference)
+
+    def learn(self, share: float) -> None:
+        """From what was noted since the last time. Until then it stands still."""
+        new, self._differences = float(np.mean(np.square(self._differences))) / 2, []
         self.information = (1 - share) * min(self.information, 2 * new) + share * new
-
-    def _log_prior(self, rows: Values) -> ByChain:
-        """That of the effects does not change, as they keep their ratio to the sds."""
-        of_sds = (own.log_prob(rows[at]) for at, own in enumerate(self.prior.sds, self.prior.size))
-        return self.prior.log_prob(rows[: self.prior.size].T) + sum(of_sds)
 
     def apply(self, rows: Values, slopes: ByChain, sizes: ByChain) -> Values:
         """As in `langevin/step.py`. The prior is weak in this direction, and is left to a decision."""
@@ -36,5 +36,6 @@ class Stretch:
         logs = steps * slopes + np.sqrt(2 * steps * (1 - sizes)) * self.rng.standard_normal(len(slopes))
         new = rows * np.exp(logs * self.is_stretched)
         jacobian = (self.prior.size + len(self.prior.sds)) * logs
-        log_ratio = self._log_prior(new) - self._log_prior(rows) + jacobian
+        # The effects' own density does not change, as they keep their ratio to the sds.
+        log_ratio = self.prior.log_prob_with_sds(new.T) - self.prior.log_prob_with_sds(rows.T) + jacobian
         return np.where(log_ratio > -self.rng.exponential(size=len(slopes)), new, rows)
