@@ -37,9 +37,9 @@ EFFECTIVE_SHARE, MOST_STEPS, ROUNDS_TO_A_LOOK = 0.1, 12_000, 2
 # that one look sees a bias where there is none.
 ALLOWED_BIAS, USUAL_BIAS, FALSE_ALARM = 0.04, 0.015, 0.001
 # A likely bias can be too large for the aim, and yet never be beyond doubt. So a run waits only until it has
-# the first multiple of the effective draws aimed at. If they are then worth the second, it ends, and the bias
-# counts in its `mcse`. If not, it starts again.
-PATIENCE, LEAST_WORTH = 1.5, 1 / 3
+# this multiple of the effective draws aimed at. It then ends if they are worth so many, which is safely more
+# than a finding asks for, and the bias counts in its `mcse`.
+PATIENCE, LEAST_WORTH = 1.5, TARGET_ESS / 3
 # A run starts again at most so many times, and a block takes at most so many steps to one of the whole.
 # Beside others, a block that shows a bias first multiplies them by the third number, which is cheaper than a
 # slower whole.
@@ -119,7 +119,7 @@ class Attempt:
         """The share that it has of the effective draws aimed at; or of its least length, if that is less."""
         # Past the default length the bias is no longer small beside the error, and only the draws count.
         size = min(own.worth if self.aim <= TARGET_ESS else own.sizes.min() for own in looks)
-        share = size / self.aim / (LEAST_WORTH if self._is_overdue(looks) else 1)
+        share = size / (min(self.aim, LEAST_WORTH) if self._is_overdue(looks) else self.aim)
         return min(share, len(self.rounds) / (self.least_warmup + self.least_rounds))
 
     def _is_overdue(self, looks: Sequence[Look]) -> bool:
@@ -127,7 +127,7 @@ class Attempt:
 
     def is_held_back(self, looks: Sequence[Look], place: int) -> bool:
         """Whether a block's likely bias is all that keeps the run from its end."""
-        return self._is_overdue(looks) and looks[place].worth < LEAST_WORTH * min(self.aim, TARGET_ESS)
+        return self._is_overdue(looks) and looks[place].worth < min(self.aim, LEAST_WORTH)
 
 
 class Attempts:
