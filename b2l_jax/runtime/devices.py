@@ -1,12 +1,11 @@
 """Where compiled code runs, and the shapes that suit that place."""
 
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
-from jaxtyping import Array
 
 from b2l_jax.errors import ModelError
 
@@ -17,8 +16,6 @@ Device = Any  # a name such as "cpu" or "gpu:1", a `jax.Device`, or None for the
 # long for a step of many chains as for one of few, so there the width is bound by the host, which pools
 # two batches of replicas at a cost that grows with the square of their number.
 CPU_WIDTH, ACCELERATOR_WIDTH = 32, 128
-# In a network of 1,000 nodes, a batch's rows around so many cells take about 1 GB.
-CELLS_AT_ONCE = 1024
 
 _chosen: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("devices", default=())
 
@@ -77,11 +74,6 @@ def can_leave_accelerator() -> bool:
 
 def batch_width() -> int:
     return ACCELERATOR_WIDTH if is_accelerator() else CPU_WIDTH
-
-
-def for_each(function: Callable[[Array], T], cells: Array) -> T:
-    """`lax.map` over cells. An accelerator takes many at once, as it pays for each step in sequence."""
-    return jax.lax.map(function, cells, batch_size=CELLS_AT_ONCE if is_accelerator() else None)
 
 
 def put(tree: T) -> T:

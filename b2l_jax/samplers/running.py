@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from b2l_jax.network import NONE, POS, Decays, Neighbourhood, Network, Words
-from b2l_jax.runtime.devices import for_each
+from b2l_jax.runtime import devices
 from b2l_jax.runtime.xla import barrier, inner_routine, take
 from b2l_jax.samplers.chains import Chains, Recipe
 from b2l_jax.samplers.matrix.step import stepped
@@ -35,6 +35,8 @@ MAX_RECORDS = 128
 SWAP_ROUNDS = 8
 # A long sum is cut into up to so many parts, because one float32 total would lose digits.
 SUM_STAGES = 32
+# In a network of 1,000 nodes, a batch's rows around so many cells take about 1 GB.
+CELLS_AT_ONCE = 1024
 
 # A chain's value is applied to all its rows by broadcasting, whatever the user has told JAX about that.
 broadcasting = jax.numpy_rank_promotion("allow")
@@ -243,6 +245,15 @@ def totals(recipe: Recipe, network: Network, words: Words, decays: Decays) -> Fl
     return jnp.stack([statistic.shares(network, words, decays).sum(0) for statistic in recipe.statistics])
 
 
+def for_each(recipe: Recipe, function: Callable[[Array], Array], cells: Array) -> Array:
+    """An accelerator pays for each step in sequence, and so takes many cells at once.
+
+    Statistics that read whole matrices for each cell would then need too much memory.
+    """
+    is_together = devices.is_accelerator() and not (recipe.has_custom or recipe.has_triads)
+    return lax.map(function, cells, batch_size=CELLS_AT_ONCE if is_together else None)
+
+
 @broadcasting
 def changes(recipe: Recipe, network: Network, decays: Decays) -> Float[Array, "free state statistic"]:
     """What putting each free dyad in each state would add to the observed statistics, in lane 0."""
@@ -256,7 +267,9 @@ def changes(recipe: Recipe, network: Network, decays: Decays) -> Float[Array, "f
         totals = Around.of(network, words, cell, decays).totals(sums)
         return jnp.stack([own[0] for own in totals]).reshape(len(recipe.states), -1)
 
-    return from_present(recipe, network, for_each(of_cell, jnp.arange(len(network.free), dtype=jnp.uint32)))
+    return from_present(
+        recipe, network, for_each(recipe, of_cell, jnp.arange(len(network.free), dtype=jnp.uint32))
+    )
 
 
 def from_present(recipe: Recipe, network: Network, from_empty: Float[Any, "cell state statistic"]) -> Any:
@@ -277,4 +290,4 @@ def gains(recipe: Recipe, network: Network, chains: Chains) -> Float[Array, "fre
         log_odds, _ = weighed(recipe.with_every_state, around, chains, excess)
         return jnp.stack([jnp.zeros_like(log_odds[0]), *log_odds])
 
-    return for_each(of_cell, jnp.arange(len(network.free), dtype=jnp.uint32))
+    return for_each(recipe, of_cell, jnp.arange(len(network.free), dtype=jnp.uint32))

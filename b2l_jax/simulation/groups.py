@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float, UInt
 from b2l_jax.network import Network
 from b2l_jax.runtime import progress
 from b2l_jax.runtime.compiler import compiled
-from b2l_jax.runtime.devices import for_each
 from b2l_jax.runtime.sizes import padded
 from b2l_jax.samplers import running
 from b2l_jax.samplers.chains import Chains, Recipe
@@ -51,7 +50,7 @@ def _answers(
                 weighed(recipe, Around.of(network, words, other, chains.decays), chains, excess)[0]
             )
 
-        return for_each(of_other, others)
+        return running.for_each(recipe, of_other, others)
 
     return jnp.ptp(lax.map(log_odds, jnp.array(recipe.states)), axis=0).max(1).mean(1)
 

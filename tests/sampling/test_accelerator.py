@@ -10,6 +10,7 @@ import b2l_jax as b2l
 from b2l_jax.inference.block import blocks_of
 from b2l_jax.inference.exchange import adaptation
 from b2l_jax.runtime import compiler, devices
+from b2l_jax.samplers import running
 from b2l_jax.simulation import choice
 from tests import exact
 from tests.inference import tiny
@@ -86,6 +87,17 @@ def test_it_takes_the_matrix_step_and_leaves_a_large_sparse_network_to_the_walk(
         y = np.triu(np.random.default_rng(0).random((size, size)) < 4 / size, 1)
         (block,) = blocks_of(model, b2l.Panel.from_arrays(1.0 * (y + y.T)), None)
         assert block.samplers["interaction"].name == sampler
+
+
+def test_it_weighs_all_cells_at_once_as_a_cpu_does_in_turn(request, on_cpu):
+    (block,) = blocks_of(MODEL, tiny.PANEL, None)
+    sampler = block.samplers[NAME]
+    run = sampler.run(np.tile([0.2, 0.4], (32, 1)), np.random.default_rng(0))
+    arguments = sampler.recipe, sampler.networks[0], run.chains[0][0]
+    in_turn = running.gains(*arguments)
+    request.getfixturevalue("calls")
+    assert np.ptp(in_turn) > 0
+    np.testing.assert_allclose(running.gains(*arguments), in_turn, atol=1e-6)
 
 
 def test_only_large_dense_networks_go_to_it_unasked(calls):
