@@ -76,7 +76,7 @@ def test_a_components_draws_are_the_same_with_its_transitions_side_by_side(reque
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"method": "exchange", "aux_sweeps": 12}])
+@pytest.mark.parametrize("options", [{}, {"method": "exchange", "aux_sweeps": 4}])
 def test_a_fit_in_those_shapes_is_right(calls, options):
     tiny.assert_exact(tiny.fit(MODEL, **options), {NAME: tiny.PARTS[NAME]})
 

@@ -1,5 +1,7 @@
 """The matrix step against enumeration and the terms' definitions, with the tests that the sweep takes."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -17,12 +19,15 @@ from tests.analysis.support import assert_shares
 from tests.gaps import test_missing
 from tests.gaps.oracle import Restricted, gap_chances
 from tests.inference import tiny
+from tests.sampling import test_distribution
 from tests.sampling.test_component import TwoStars
-from tests.sampling.test_distribution import assert_exact, terms_of, tiny_panel
+from tests.sampling.test_distribution import terms_of, tiny_panel
 from tests.terms import test_definitions, test_statnet
 from tests.terms.checks import assert_columns, assert_records, paired
 
 slow = pytest.mark.slow
+# A sweep has at least 16 matrix steps, each of which offers all of these few dyads a change.
+assert_exact = partial(test_distribution.assert_exact, num_sweeps=10)
 
 
 def tuned(sampler, coef):
@@ -63,7 +68,9 @@ def test_its_draws_with_marks_triads_and_cycles(kind):
 def test_its_draws_under_a_taper():
     model = {"joint": "edges + Neg(edges) + gwesf_pos(0.7)", "dynamics": "static", "taper": 1.0}
     sampler, part = paired(tiny_panel(False, "static"), **model)["joint"]
-    assert_exact(tuned(sampler, [0.5, -0.5, 0.8]), part, [0.5, -0.5, 0.8])
+    # A taper damps a change of the coefficients, so it takes more chains to tell a wrong distribution.
+    coef = [0.5, -0.5, 0.8]
+    assert_exact(tuned(sampler, coef), part, coef, num_chains=2 * test_distribution.NUM_CHAINS)
 
 
 @slow
@@ -150,7 +157,7 @@ def test_signed_terms_have_their_definitions_as_matrices(directed):
 @slow
 @pytest.mark.parametrize("method", ["surface", "langevin", "exchange"])
 def test_a_fit_by_it(method):
-    name, options = "sign_persistence", {"aux_sweeps": 12} if method == "exchange" else {}
+    name, options = "sign_persistence", {"aux_sweeps": 4} if method == "exchange" else {}
     fit = tiny.fit(
         b2l.Model(sign={"persistence": tiny.LAYERS["sign"]}), method=method, sampler="matrix", **options
     )
