@@ -13,8 +13,9 @@ from b2l_jax.errors import ModelError
 from b2l_jax.findings import Finding
 from b2l_jax.inference.posterior import Normal, Posterior
 from b2l_jax.model.components import cut
+from b2l_jax.model.given_priors import resolve
 from b2l_jax.model.model import Model
-from b2l_jax.model.priors import Prior, resolve
+from b2l_jax.model.priors import Prior
 from b2l_jax.model.standard import standard_of
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.threads import cached_property
@@ -96,9 +97,8 @@ class Block:
         """Of the coefficients, the sds and the correlations. That of the effects belongs to the model."""
         own = np.hstack([rows[name] for name in self.samplers])
         correlations = own[:, self.prior.size + len(self.prior.sds) : self.num_reported]
-        return self.prior.log_prob_with_sds(own) + (CORRELATION_SHAPE - 1) * np.log1p(-(correlations**2)).sum(
-            1
-        )
+        of_correlations = (CORRELATION_SHAPE - 1) * np.log1p(-(correlations**2)).sum(1)
+        return self.prior.log_prob_with_sds(own) + of_correlations
 
     @property
     def is_curved(self) -> bool:

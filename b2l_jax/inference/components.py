@@ -9,8 +9,8 @@ from b2l_jax.inference.block import Block
 from b2l_jax.inference.surface.start import choose_moves_at_a_guess
 from b2l_jax.model.components import Cut, cut, designs, refuse_varying
 from b2l_jax.model.gaps import Gaps, are_shared
+from b2l_jax.model.given_priors import resolve
 from b2l_jax.model.model import Model
-from b2l_jax.model.priors import resolve
 from b2l_jax.model.standard import standard_of
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.threads import concurrently, single_threaded_blas

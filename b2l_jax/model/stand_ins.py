@@ -15,8 +15,9 @@ from b2l_jax.data import Panel
 from b2l_jax.model.components import TIE_LAYERS, designs, lags, movable
 from b2l_jax.model.design import Design
 from b2l_jax.model.gaps import gaps_of
+from b2l_jax.model.given_priors import resolve
 from b2l_jax.model.model import Model, changed
-from b2l_jax.model.priors import Prior, resolve
+from b2l_jax.model.priors import Prior
 from b2l_jax.model.strength import num_levels
 from b2l_jax.names import PROCESSES, STRENGTH, parts_of
 from b2l_jax.terms.formula import as_formula

@@ -17,8 +17,9 @@ from b2l_jax.errors import DataError, ModelError, choices
 from b2l_jax.inference.methods import Options, checked_options
 from b2l_jax.model.components import coefficients, designs, lags, movable, refuse_varying
 from b2l_jax.model.gaps import check_missing
+from b2l_jax.model.given_priors import resolve
 from b2l_jax.model.model import Model
-from b2l_jax.model.priors import FLAT, resolve
+from b2l_jax.model.priors import FLAT
 from b2l_jax.model.strength import of_strength
 from b2l_jax.names import CURVED_METHODS, METHODS, VARYING_METHODS
 from b2l_jax.runtime.arguments import number, whole

@@ -13,7 +13,7 @@ from b2l_jax.inference.methods import checked_options
 from b2l_jax.inference.repair import mending, search
 from b2l_jax.inference.repair.edits import carried, terms_of, with_lower_decay
 from b2l_jax.model.components import designs
-from b2l_jax.model.priors import resolve
+from b2l_jax.model.given_priors import resolve
 from b2l_jax.terms.formula import as_formula
 from tests.inference import tiny
 from tests.inference.tiny import codes

@@ -5,7 +5,7 @@ from scipy import stats
 
 import b2l_jax as b2l
 from b2l_jax.model.components import designs
-from b2l_jax.model.priors import resolve
+from b2l_jax.model.given_priors import resolve
 
 MODEL = b2l.Model(interaction={"formation": "edges"}, sign="Pos(edges) + nodematch('faction', diff=True)")
 DESIGNS = designs(MODEL, b2l.datasets.example())

@@ -240,7 +240,9 @@ def test_vmap_lands_on_the_chain_axis_and_components_can_be_stacked():
     c, keys = case_of("sign").component, jax.random.split(jax.random.key(0), (5, 7))
     text = jax.jit(jax.vmap(jax.vmap(lambda key: c.sample(key, np.zeros(2))))).lower(keys).as_text()
     rows = c.networks.real.shape[1]
-    assert any(f"{rows}x35xui" in line for line in text.splitlines() if "stablehlo.while" in line)
+    transitions = f"{len(c.networks.real)}x" if c.laid_out.side_by_side else ""
+    loops = [line for line in text.splitlines() if "stablehlo.while" in line]
+    assert any(f"tensor<{transitions}{rows}x35xui" in line for line in loops)
     pair = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), c)
     stacked = jax.vmap(lambda own, key: own.sample(key, np.zeros(2)))(pair, keys[0, :2])
     np.testing.assert_array_equal(stacked[1], c.sample(keys[0, 1], np.zeros(2)))

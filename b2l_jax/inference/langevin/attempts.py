@@ -157,12 +157,12 @@ class Attempts:
             # A doubtful bias may be chance, which shorter steps would not lessen. It is acted on only once.
             is_doubted = place not in self._tried and attempt.is_held_back(looks, place)
             is_biased, needed = attempt.is_long_enough and (look.is_biased or is_doubted), look.steps_needed
-            if is_biased and (place in self._tried or chains.is_alone):
-                self._tried.add(place)
-                chains.duration /= 2
-                return attempt.lengths._replace(num_warmup=None)
             if is_biased:
+                is_first = place not in self._tried
                 self._tried.add(place)
+                if chains.is_alone or not is_first:
+                    chains.duration /= 2
+                    return attempt.lengths._replace(num_warmup=None)
                 needed = max(needed, OWN_STEPS_FACTOR * mover.num_steps)
             needed = min(needed, MOST_OWN_STEPS)
             if is_biased or needed > MOST_SLOWNESS * mover.num_steps:

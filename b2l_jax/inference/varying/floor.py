@@ -13,10 +13,10 @@ LEAST_INFORMATION = 0.25
 # It keeps the matrices invertible where an effect repeats a coefficient, or has no dyad.
 JITTER = 1e-6
 
-Batch = Float[np.ndarray, "group copy copy"]
 
-
-def invertible(matrices: Batch, least: float) -> Batch:
+def invertible(
+    matrices: Float[np.ndarray, "group copy copy"], least: float
+) -> Float[np.ndarray, "group copy copy"]:
     return matrices + JITTER * (matrices + least) * np.eye(matrices.shape[1])
 
 

@@ -51,7 +51,7 @@ class Spread:
             group_of[effect.at] = varying.groups_of(effect)
         self.border, groups = np.flatnonzero(group_of == -1), range(len(varying.timeline.nodes))
         own = [np.r_[self.border, np.flatnonzero(group_of == group)] for group in groups]
-        self.sizes = sizes = np.array(list(map(len, own)))
+        sizes = np.array(list(map(len, own)))
         # The groups lie in the order of their sizes, so that a batch is a slice.
         order, starts = np.argsort(sizes, kind="stable"), np.empty_like(sizes)
         starts[order] = np.cumsum(sizes[order]) - sizes[order]
