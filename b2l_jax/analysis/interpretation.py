@@ -24,6 +24,7 @@ from b2l_jax.results.fit import Fit, check_fit
 from b2l_jax.runtime.arguments import flag, number
 from b2l_jax.runtime.seeds import generator
 from b2l_jax.simulation.choice import as_sweeper, simulator_for
+from b2l_jax.simulation.effects import NUM_STATES
 
 # An average passes over every free dyad for each draw, so it takes no more draws than an interval needs.
 AVERAGED_DRAWS = 500
@@ -217,8 +218,9 @@ def _with_effects(dyad: Dyad, row: Float[np.ndarray, " parameter"]) -> tuple[np.
     for place, ((changes, counts), cells, _) in enumerate(dyad.known):
         own = natural[sampler.effects.of_terms[place], 0]
         log_odds = changes @ np.r_[own, 1, 1]
-        if (field := sampler.effects.field(place, natural, np.zeros(1, int))) is not None:
-            log_odds += field[cells][:, sampler.recipe.states, 0]
+        if sampler.effects.incidences:
+            field = sampler.effects.incidences[place] @ natural[sampler.effects.of_nodes(place), 0]
+            log_odds += field.reshape(-1, NUM_STATES)[cells][:, sampler.recipe.states]
         parts.append((changes, counts, np.tile(own, (len(cells), 1)), log_odds))
     return tuple(map(np.concatenate, zip(*parts, strict=True)))
 

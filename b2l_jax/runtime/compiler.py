@@ -118,6 +118,11 @@ class Compiled:
         self._fallbacks: set[str] = set()
 
     def __call__(self, *args: Any) -> Any:
+        """Waiting here keeps a thread's work on that thread, and Ctrl-C prompt."""
+        return jax.block_until_ready(self.start(*args))
+
+    def start(self, *args: Any) -> Any:
+        """Returns at once, with results that are still to come. It is for `threads.on_cores`."""
         leaves, structure = jax.tree.flatten(args)
         shapes = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         settings = tuple(getattr(jax.config, name) for name in TRACE_SETTINGS)
@@ -131,7 +136,7 @@ class Compiled:
                         if result is not None:
                             return result
             note(*self._fallbacks)
-            return _run(self._programs[signature], leaves)
+            return self._programs[signature](*leaves)
 
     def _program(self, leaves: Sequence[np.ndarray], signature: tuple[Any, ...]) -> tuple[Any, Any]:
         """The program and, if it had to be tried, its result."""
@@ -160,7 +165,7 @@ class Compiled:
             # A program can load and yet fail to run, as one does that JAX's own cache had served. The new one
             # takes its place on the disk.
             with suppress(jax.errors.JaxRuntimeError):
-                program, result = stored, _run(stored, leaves)
+                program, result = stored, jax.block_until_ready(stored(*leaves))
         if program is None:
             own = getattr(self._function, "options", None) if device.platform == "cpu" else None
             options = own or compiler_options()
@@ -178,11 +183,6 @@ class Compiled:
         if portable:
             _programs[key] = program
         return program, result
-
-
-def _run(program: Any, leaves: Sequence[np.ndarray]) -> Any:
-    """Waiting here keeps a thread's work on that thread, and Ctrl-C prompt."""
-    return jax.block_until_ready(program(*leaves))
 
 
 def _compile(lowered: Any, options: dict[str, Any]) -> Any:

@@ -4,16 +4,21 @@ import contextvars
 import functools
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
+import jax
+
 T = TypeVar("T")
 
 # A long wait does not see Ctrl-C on every system.
 SECONDS_BETWEEN_LOOKS = 0.2
+# A thread starts up to so many calls beyond the one that runs. More would only delay a Ctrl-C.
+CALLS_AHEAD = 2
 
 _stops: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar("stops", default=())
 _has_one_core = contextvars.ContextVar("has_one_core", default=False)
@@ -47,18 +52,39 @@ def _pool(process: int, cores: int) -> ThreadPoolExecutor:
 
 
 def on_cores(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-    """Map a compiled function over items, with one thread for each core."""
-    check_stop()
-    items = list(items)
-    if _has_one_core.get() or len(items) == 1:
-        return [function(item) for item in items]
+    """Map a compiled function over items, with one thread for each core.
+
+    If the function only starts its program, a thread prepares the next calls while that one runs.
+    """
+    waiting = deque(enumerate(items))
+    results: list[Any] = [None] * len(waiting)
+
+    def work() -> None:
+        running: deque[T] = deque()
+        while True:
+            check_stop()
+            try:
+                place, item = waiting.popleft()
+            except IndexError:
+                break
+            results[place] = function(item)
+            running.append(results[place])
+            if len(running) > min(CALLS_AHEAD, len(waiting) // cores):
+                jax.block_until_ready(running.popleft())
+        jax.block_until_ready(list(running))
+
+    cores = 1 if _has_one_core.get() else max(min(num_cores(), len(waiting)), 1)
+    if cores == 1:
+        work()
+        return results
     pool = _pool(os.getpid(), num_cores())
-    futures = [pool.submit(contextvars.copy_context().run, function, item) for item in items]
+    futures = [pool.submit(contextvars.copy_context().run, work) for _ in range(cores)]
     try:
-        return [future.result() for future in futures]
-    finally:
         for future in futures:
-            future.cancel()
+            future.result()
+        return results
+    finally:
+        waiting.clear()
 
 
 def check_stop() -> None:

@@ -48,3 +48,5 @@ class Chains(NamedTuple):
     tally: UInt[Array, "2 free chain"] | None = None
     # What each free dyad adds to the log weight when it is empty, positive and negative.
     field: Float[Array, "free 3 chain"] | None = None
+    # The same for each node: as the tail of a dyad, and as its head. It is far smaller than their sums.
+    node_fields: Float[Array, "2 node 3 chain"] | None = None

@@ -5,6 +5,9 @@ of its nodes. Their statistics are the terms, and each node's ties of the kind t
 """
 
 from collections.abc import Sequence
+from functools import reduce
+from itertools import starmap
+from operator import add, or_
 from typing import Any
 
 import numpy as np
@@ -14,7 +17,7 @@ from b2l_jax.component.loglik import Dyads
 from b2l_jax.model.components import Cut
 from b2l_jax.model.varying import Rows
 from b2l_jax.names import OF_NODES
-from b2l_jax.network import is_in
+from b2l_jax.network import NEG, POS, is_in
 from b2l_jax.samplers.layout import Cells
 
 # A field has an entry for no tie, a positive one and a negative one.
@@ -24,25 +27,33 @@ Natural = Float[np.ndarray, "statistic chain"]
 Sparse = Any  # A matrix of SciPy's, which is imported only where something varies.
 
 
-def _incidence(cut: Cut, cells: Cells, num_free: int) -> Sparse:
-    """For each state of each free cell, the effects of nodes that it gains."""
+def _at_nodes(cut: Cut, cells: Cells, num_nodes: int) -> Sparse:
+    """For each end of a dyad, each node there and each state, the effects of nodes that the dyad gains."""
     from scipy import sparse
 
-    size, effects, entries = len(cells.support), cut.design.varying.of(*OF_NODES), []
+    nodes, effects, entries = np.arange(len(cells.support)), cut.design.varying.of(*OF_NODES), []
     for number, effect in enumerate(effects):
-        ends = {"sender": [cells.tails], "receiver": [cells.heads]}.get(effect.by, [cells.tails, cells.heads])
         entries += [
-            (NUM_STATES * np.arange(cells.num_free) + state, number * size + nodes[: cells.num_free])
+            (NUM_STATES * (end * num_nodes + nodes) + state, number * len(nodes) + nodes)
             for state in np.flatnonzero(is_in(np.arange(NUM_STATES), effect.column))
-            for nodes in ends
+            for end in {"sender": [0], "receiver": [1]}.get(effect.by, [0, 1])
         ]
     places = tuple(np.concatenate(entries, axis=1))
-    shape = NUM_STATES * num_free, len(effects) * size
+    shape = 2 * num_nodes * NUM_STATES, len(effects) * len(nodes)
     return sparse.csr_array((np.ones(len(places[0]), np.float32), places), shape)
 
 
+def _incidence(at_nodes: Sparse, cells: Cells) -> Sparse:
+    """The same for each state of each free cell."""
+    tails, heads = (
+        (NUM_STATES * own[: cells.num_free, None] + np.arange(NUM_STATES)).ravel()
+        for own in (cells.tails, cells.heads)
+    )
+    return at_nodes[tails] + at_nodes[at_nodes.shape[0] // 2 + heads]
+
+
 class Effects:
-    """`sizes` holds each transition's free cells, with their padding."""
+    """`sizes` holds each transition's nodes, with their padding."""
 
     def __init__(self, cut: Cut, cells: Sequence[Cells], sizes: Sequence[int]) -> None:
         from scipy import sparse
@@ -56,8 +67,13 @@ class Effects:
             [varying.timeline.group_of[own.known_wave] for own in cut.transitions], counts
         )
         pairs = zip(cells, sizes, strict=True) if varying.of(*OF_NODES) else ()
-        self.incidences = [_incidence(cut, *pair) for pair in pairs]
-        self._transposed = [own.T.tocsr() for own in self.incidences]
+        self._at_nodes = [_at_nodes(cut, *pair) for pair in pairs]
+        self.incidences = list(map(_incidence, self._at_nodes, cells))
+        favoured = reduce(or_, [effect.column for effect in varying.of(*OF_NODES)], 0)
+        self._by_state = [
+            {state: own[state::NUM_STATES].T.tocsr() for state in (POS, NEG) if is_in(state, favoured)}
+            for own in self.incidences
+        ]
         self.of_terms = self.starts[:-1, None] + np.arange(varying.num_terms)
 
     def natural(self, rows: Rows) -> Natural:
@@ -67,21 +83,22 @@ class Effects:
     def of_nodes(self, place: int) -> slice:
         return slice(self.starts[place] + self.varying.num_terms, self.starts[place + 1])
 
-    def field(
-        self, place: int, natural: Natural, chains: Int[np.ndarray, " chain"]
-    ) -> Float[np.ndarray, "free 3 chain"] | None:
+    def node_fields(self, place: int, natural: Natural) -> Float[np.ndarray, "2 node 3 chain"] | None:
         if not self.incidences:
             return None
-        flat = self.incidences[place] @ natural[self.of_nodes(place), chains].astype(np.float32)
-        return flat.reshape(-1, NUM_STATES, len(chains))
+        flat = self._at_nodes[place] @ natural[self.of_nodes(place)].astype(np.float32)
+        return flat.reshape(2, -1, NUM_STATES, natural.shape[1])
 
     def node_differences(
         self, place: int, states: Int[np.ndarray, "cell chain"], observed: np.ndarray
     ) -> Natural:
         """The statistics of the nodes' effects in these networks, less those in the observed ones."""
-        transposed, every = self._transposed[place], np.arange(NUM_STATES, dtype=states.dtype)[:, None]
-        own, data = (each[: transposed.shape[1] // NUM_STATES, None] == every for each in (states, observed))
-        return transposed @ np.subtract(own, data, dtype=np.float32).reshape(transposed.shape[1], -1)
+
+        def counted(state: int, gathering: Sparse) -> Natural:
+            own, data = ((each[: gathering.shape[1]] == state).view(np.int8) for each in (states, observed))
+            return gathering @ (own - data).astype(np.float32)
+
+        return reduce(add, starmap(counted, self._by_state[place].items()))
 
 
 class Table:

@@ -77,13 +77,13 @@ def focused(sampler: Simulator, run: Run, rng: np.random.Generator) -> Simulator
     """The sampler, with tours that fit where these chains ended. A run must not record across the change."""
     if not isinstance(sampler, Sweeper) or not sampler.moves:
         return sampler
-    unfocused = [own._replace(short=routes.switches([])) for own in sampler.moves]
-    sampler = sampler.with_moves(unfocused)
+    unfocused = [own._replace(short=None) for own in sampler.moves]
     states = sampler.free_states(run)
     commonest = [_commonest(sampler, own) for own in states]
     plain = [own != usual for own, usual in zip(states, commonest, strict=True)]
     if sum(own.any(1).sum() for own in plain) >= FROZEN_SHARE * sampler.num_free:
-        return sampler
+        return sampler.with_moves(unfocused)
+    sampler = sampler.with_moves([own._replace(short=routes.switches([])) for own in unfocused])
     trials = [
         sampler.free_states(_trial(sampler, run, route, rng))
         for route in (routes.SWITCHING, routes.REGROWING)

@@ -20,6 +20,9 @@ from b2l_jax.runtime.xla import VECTOR_OPTIONS, can_be_routine, one_routine
 from b2l_jax.samplers import running
 from b2l_jax.samplers.chains import Chains, Recipe
 
+# For so many calls, it is quicker to hand each its schedule than to put that on the device first.
+FEW_JOBS = 4
+
 
 class Job(NamedTuple):
     """One call of the sweep: one network and one batch of chains."""
@@ -69,14 +72,14 @@ def run_stacked(jobs: Sequence[Job]) -> list[Result]:
     return [results[place] for place in range(len(jobs))]
 
 
-def _alone(recipe: Recipe, *job: Any) -> Result:
-    """Without the field, which never changes, and is large enough for a copy of it to count."""
+def _alone(recipe: Recipe, *job: Any) -> tuple[dict[str, Any], Array]:
+    """Of the chains it returns only what changes. Each further array costs as much as ten dyads do."""
     chains, records = running.run(recipe, *job)
-    return chains._replace(field=None), records
+    return {"words": chains.words, "coef": chains.coef, "tally": chains.tally}, records
 
 
 @one_routine(1, VECTOR_OPTIONS)
-def _as_one_routine(recipe: Recipe, *job: Any) -> Result:
+def _as_one_routine(recipe: Recipe, *job: Any) -> tuple[dict[str, Any], Array]:
     return _alone(recipe, *job)
 
 
@@ -90,13 +93,16 @@ def run_one(job: Job) -> Result:
     is_marked = is_one_routine(job.recipe, job.network)
     if not is_marked and job.network.pace is None:
         note("XLA cannot make one routine of this sweep")
-    chains, records = compiled(_as_one_routine if is_marked else _alone, job.recipe)(*job[1:])
-    return chains._replace(field=job.chains.field), records
+    changed, records = compiled(_as_one_routine if is_marked else _alone, job.recipe).start(*job[1:])
+    return job.chains._replace(**changed), records
 
 
 def run_all(jobs: Sequence[Job]) -> list[Result]:
-    """Run jobs in the way that suits the back end. The draws do not depend on the way."""
+    """Run jobs of one schedule in the way that suits the back end. The draws do not depend on the way."""
     check_stop()
     if devices.is_accelerator() or len(devices.current()) > 1:
         return run_stacked(jobs)
+    if len(jobs) > FEW_JOBS:
+        schedule = devices.put(jobs[0].schedule)
+        jobs = [own._replace(schedule=schedule) for own in jobs]
     return on_cores(run_one, jobs)

@@ -61,7 +61,7 @@ class LaidOut(Simulator):
                 for at, network in zip(places, in_two_widths([networks[at] for at in places]), strict=True):
                     networks[at] = network
         self.networks = devices.put(networks)
-        sizes = [own.free for own in self.shapes]
+        sizes = [own.nodes for own in self.shapes]
         self.effects = Effects(cut, self.cells, sizes) if self.design.varying else None
         self.width = devices.batch_width()
         self.keeps_tally = keeps_tally  # for `tally_of`, which takes a program of its own
@@ -110,7 +110,7 @@ class LaidOut(Simulator):
             [replace(own, tour=devices.put(tour)) for own, tour in zip(self.networks, tours, strict=True)]
         )
         other.moves, other.period = moves, period
-        other._extra_steps = [extra_steps(tour) if tour else 0 for tour in tours]
+        other._extra_steps = list(map(extra_steps, tours, moves)) if moves else [0] * len(tours)
         vars(other).pop("_works", None)
         return other
 
@@ -214,11 +214,17 @@ class LaidOut(Simulator):
         known = np.hstack([step.known[0, own.tails, own.heads][: own.num_free] for step, own in pairs])
         return self._joined([Dyads(self.changes_at(coef)[known], np.ones(known.sum()))])
 
-    def known_dyads(self) -> list[tuple[Dyads, Int[np.ndarray, " dyad"], Int[np.ndarray, " dyad"]]]:
-        """Each transition's, one by one; their cells; and the place of each one's observed state."""
+    def known_dyads(
+        self, guessed: Sequence[Mask] = ()
+    ) -> list[tuple[Dyads, Int[np.ndarray, " dyad"], Int[np.ndarray, " dyad"]]]:
+        """Each transition's, one by one; their cells; and the place of each one's observed state.
+
+        Dyads whose states are only `guessed` are left out.
+        """
         found = []
         for place, changes in enumerate(self._counted(observing.changes, None)):
             own, known = self.cells[place], self.cut.transitions[place].known[0]
+            known = known & ~guessed[place] if guessed else known
             cells = np.flatnonzero(known[own.tails, own.heads][: own.num_free])
             observed = (self._states(None, place)[cells, :1] == self.recipe.states).argmax(1)
             found.append((Dyads(self.weighted(place, changes)[cells], np.ones(len(cells))), cells, observed))

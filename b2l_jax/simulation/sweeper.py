@@ -58,8 +58,8 @@ class Sweeper(LaidOut):
         group = min(len(coef) // 2, self.width) if swap and not self.design.is_curved else 1
         for schedule, count in self._calls(num_records, thin, group, brisk, first):
             progress.check_time()
-            chains, records = self._call(schedule, chains, probed)
-            kept.append(records[:, :count, : len(coef)])
+            chains, records = self._call(schedule, chains, probed, count)
+            kept.append(records[:, :, : len(coef)])
             num_sweeps = int(schedule.num_sweeps * schedule.moves) * len(coef)
             self.meter.sweeps += num_sweeps
             progress.spend(num_sweeps * self.work)
@@ -78,7 +78,7 @@ class Sweeper(LaidOut):
         pulls = np.log(np.maximum(shares[np.arange(count) % len(shares)].T, NEVER))
         coef, ((schedule, _), *_) = np.tile(self.design.start, (count, 1)), self._calls(1, 1)
         chains, records = self._call(schedule, self._start(coef, rng, None, pulls, 0.0), None)
-        return self._run_of(coef, records[:, :1, :count], chains)
+        return self._run_of(coef, records[:, :, :count], chains)
 
     def _decays_at(self, probes: Float[np.ndarray, " probe"]) -> Decays:
         return Decays.of(self.design.decay_values(np.outer(probes, self.design.is_decay))[..., None])
@@ -106,7 +106,8 @@ class Sweeper(LaidOut):
         seeds = raw_keys(rng, len(self.networks), *batches.shape).mT
         natural = self._natural(coef, dependence).mT.astype(np.float32)
         strength = np.sqrt(np.ones(len(coef)) * dependence)
-        effects = self.effects.natural(coef) if self.effects else coef
+        effects = [self.effects.natural(coef[batch]) for batch in batches] if self.effects else []
+        by_batch = [(self._decays_of(coef[own]), pulls[:, own].astype(np.float32)) for own in batches]
 
         def chains(place: int, number: int) -> Chains:
             batch, seed = batches[number], seeds[place, number]
@@ -119,12 +120,11 @@ class Sweeper(LaidOut):
             return Chains(
                 words,
                 natural[place][:, batch],
-                self._decays_of(coef[batch]),
-                pulls[:, batch].astype(np.float32),
+                *by_batch[number],
                 seed,
                 self._penalty(place, batch, strength),
                 tally,
-                self.effects.field(place, effects, batch) if self.effects else None,
+                node_fields=self.effects.node_fields(place, effects[number]) if self.effects else None,
             )
 
         return [
@@ -137,7 +137,7 @@ class Sweeper(LaidOut):
 
     @cached_property
     def _fixed_decays(self) -> Decays:
-        return Decays.of(self.design.decay_values(np.tile(self.design.start, (self.width, 1))).T)
+        return devices.put(Decays.of(self.design.decay_values(np.tile(self.design.start, (self.width, 1))).T))
 
     @cached_property
     def _observed_words(self) -> list[tuple[np.ndarray, ...]]:
@@ -173,7 +173,7 @@ class Sweeper(LaidOut):
             done += length
 
     def _call(
-        self, schedule: running.Schedule, chains: list[list[Chains]], probes: Decays | None
+        self, schedule: running.Schedule, chains: list[list[Chains]], probes: Decays | None, count: int = 1
     ) -> tuple[list[list[Chains]], Float[np.ndarray, "transition record chain statistic"]]:
         """Advance every batch of every transition. Only the records leave the device."""
         pairs = zip(self.networks, chains, strict=True)
@@ -183,7 +183,7 @@ class Sweeper(LaidOut):
         with noting(self.meter.fallbacks):
             results = iter(jobs.run_all(work))
         done = [[next(results) for _ in own] for own in chains]
-        records = np.stack([np.concatenate([batch[1] for batch in own], axis=2) for own in done])
+        records = np.stack([np.dstack([np.asarray(batch[1])[:count] for batch in own]) for own in done])
         return [[batch for batch, _ in own] for own in done], records.mT
 
     def measured(self, coef: Coef, networks: Sequence[Int[np.ndarray, "chain node node"]]) -> Run:
@@ -201,7 +201,7 @@ class Sweeper(LaidOut):
             ]
         (schedule, _), *_ = self._calls(1, 0)
         chains, records = self._call(schedule, chains, None)
-        return self._run_of(coef, records[:, :1, : len(coef)], chains)
+        return self._run_of(coef, records[:, :, : len(coef)], chains)
 
     def gains(
         self, run: Run, place: int, tails: Int[np.ndarray, " dyad"], heads: Int[np.ndarray, " dyad"]

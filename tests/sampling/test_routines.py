@@ -14,7 +14,6 @@ from b2l_jax.model.components import cut
 from b2l_jax.runtime import compiler
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.xla import LARGE_OPERATION, VECTOR_OPTIONS, one_routine, runs_apart
-from b2l_jax.samplers import running
 from b2l_jax.samplers.moves.routes import Moves
 from b2l_jax.simulation import jobs
 from b2l_jax.simulation.sweeper import Sweeper
@@ -83,7 +82,7 @@ def test_a_sweep_updates_its_table_in_place_and_in_a_routine(case, compiled_run,
     if case == "unmarked":  # as in exchange, and in a user's `jit`
         if runs_apart():
             pytest.skip("this XLA makes no routine of a sweep by itself")
-        monkeypatch.setattr(jobs, "_as_one_routine", running.run)
+        monkeypatch.setattr(jobs, "_as_one_routine", jobs._alone)
     run, (text,), routines = compiled_run(sampler)
     word = run.chains[0][0].words[0]
     assert word.nbytes >= LARGE_OPERATION

@@ -40,6 +40,8 @@ ALLOWED_BIAS, USUAL_BIAS, FALSE_ALARM = 0.04, 0.015, 0.001
 # this multiple of the effective draws aimed at. It then ends if they are worth so many, which is safely more
 # than a finding asks for, and the bias counts in its `mcse`.
 PATIENCE, LEAST_WORTH = 1.5, TARGET_ESS / 3
+# A run that has spent its work settles for that worth too. To reach it, it may take this multiple of the work.
+OVERTIME = 2
 # A run starts again at most so many times, and a block takes at most so many steps to one of the whole.
 # Beside others, a block that shows a bias first multiplies them by the third number, which is cheaper than a
 # slower whole.
@@ -115,11 +117,11 @@ class Attempt:
             float(steepness * mover.step_for(self.chains.duration) / (FIRST_STEP * USUAL_STEEPNESS)),
         )
 
-    def done(self, looks: Sequence[Look]) -> float:
+    def done(self, looks: Sequence[Look], is_spent: bool) -> float:
         """The share that it has of the effective draws aimed at; or of its least length, if that is less."""
         # Past the default length the bias is no longer small beside the error, and only the draws count.
         size = min(own.worth if self.aim <= TARGET_ESS else own.sizes.min() for own in looks)
-        share = size / (min(self.aim, LEAST_WORTH) if self._is_overdue(looks) else self.aim)
+        share = size / (min(self.aim, LEAST_WORTH) if is_spent or self._is_overdue(looks) else self.aim)
         return min(share, len(self.rounds) / (self.least_warmup + self.least_rounds))
 
     def _is_overdue(self, looks: Sequence[Look]) -> bool:
@@ -181,7 +183,7 @@ class Attempts:
             ROUND * sum(np.float32().nbytes * mover.theta.size for mover in chains.movers)
         )
         while not (last := self.last).is_long_enough or (
-            done < 1 and spent < 1 and len(last.rounds) < most_rounds
+            done < 1 and spent < max(1, OVERTIME * done) and len(last.rounds) < most_rounds
         ):
             # The effects grow on their way from the first guess, and the networks' memory grows with them.
             if len(last.rounds) <= last.least_warmup and not aux_sweeps:
@@ -193,7 +195,7 @@ class Attempts:
                 work += per_round
             spent = 0 if progress.has_deadline() else max(work / MOST_WORK, chains.num_steps / MOST_STEPS)
             looks = list(map(last.look, range(last.num_blocks)))
-            done, can_restart = last.done(looks), count < MOST_ATTEMPTS and spent < 1 / 2
+            done, can_restart = last.done(looks, spent >= 1), count < MOST_ATTEMPTS and spent < 1 / 2
             if can_restart and (lengths := self._shortened(looks)):
                 self.last, count = Attempt(chains, lengths, last.num_blocks), count + 1
         progress.plan("checking")

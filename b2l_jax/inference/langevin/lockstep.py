@@ -168,9 +168,11 @@ class Lockstep:
             label, step = mover.name, mover.step_for(self.duration) / mover.num_steps
             if self.memories.get(label, 1) < self.most_memory:
                 part = self.parts[label]
-                part.score_sweeps = sweeps_for_effects(
+                part.score_sweeps, memory = sweeps_for_effects(
                     self.snapshot(label), mover.theta, part.num_sweeps, step, self.rngs[label]
                 )
+                if mover.foresight:
+                    mover.foresight.memory = memory
 
         side_by_side([partial(tune, own) for own in self.movers if isinstance(own, VaryingMover)])
 

@@ -46,8 +46,8 @@ def sweeps_for(
 
 def sweeps_for_effects(
     sampler: Sweeper, coef: Points, least: int, step: float, rng: np.random.Generator
-) -> int:
-    """The fewest sweeps, from the `least` on, after which each effect's memory passes.
+) -> tuple[int, float]:
+    """The fewest sweeps, from the `least` on, after which each effect's memory passes; and that of all.
 
     Two networks are drawn apart, and then swept with the same random numbers. What is left of their
     difference is the memory, which this shows with far less noise than a series of scores would.
@@ -62,14 +62,14 @@ def sweeps_for_effects(
     first, count, target = difference(runs), 0, least
     variances = (first**2).mean(1) / 2
     # A value that the data say little of is left to the prior, and hardly matters.
-    weights = [1 / (variances[own.at] + coef[:, own.sd].mean() ** -2) for own in effects.varying.effects]
+    weights = np.zeros((len(effects.varying.effects), len(first)))
+    for row, own in zip(weights, effects.varying.effects, strict=True):
+        row[own.at] = 1 / (variances[own.at] + coef[:, own.sd].mean() ** -2)
+    whole, sizes = weights @ variances, np.count_nonzero(weights, axis=1)
     while count < MOST_GROWTH * least:
         runs = swept_alike(sampler, coef, runs, target - count, rng, first=count)
-        kept, count, target = (first * difference(runs)).mean(1) / 2, target, math.ceil(GROWTH * target)
-        if all(
-            weight @ kept[own.at]
-            <= weight @ variances[own.at] * HEAT_OF_ONE_VALUE / step / own.num_values**0.5
-            for own, weight in zip(effects.varying.effects, weights, strict=True)
-        ):
+        kept = weights @ (first * difference(runs)).mean(1) / 2
+        count, target = target, math.ceil(GROWTH * target)
+        if (kept * np.sqrt(sizes) <= whole * HEAT_OF_ONE_VALUE / step).all():
             break
-    return count
+    return count, max(kept.sum(), 0) / (whole.sum() or 1)

@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float, Int, UInt
 from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.inference.missing.entangled import Entangled
 from b2l_jax.inference.missing.linked import Linked
-from b2l_jax.inference.missing.simulated import is_entangled, reading_slots, shapes_of
+from b2l_jax.inference.missing.simulated import is_entangled, reading_slots, shapes_of, watched_in
 from b2l_jax.model.gaps import Gaps, Weights
 from b2l_jax.model.model import Model
 from b2l_jax.model.stand_ins import at_gaps, is_signed, pieces_of
@@ -88,10 +88,11 @@ class GapChains:
         self.num_offers = power_of_two(int(np.bincount(gaps.waves).max()))
         samples = gaps.placed(self.values[self._drawn(self.is_possible, NUM_SAMPLES)])
         slots = {label: reading_slots(piece, gaps, samples) for label, piece in self.pieces.items()}
-        shapes = shapes_of(self.pieces, gaps, gaps.placed(self.weights[:, :1]))
+        watched = {at: watched_in(piece, gaps, self.values, slots[at]) for at, piece in self.pieces.items()}
+        shapes = shapes_of(self.pieces, gaps, gaps.placed(self.weights[:, :1]), watched)
         self.parts: dict[str, Linked | Entangled] = {
             label: (Entangled if is_entangled(piece, slots[label]) else Linked)(
-                piece, gaps, self.weights[:, 0], shapes[label], slots[label]
+                piece, gaps, self.weights[:, 0], shapes[label], slots[label], watched[label]
             )
             for label, piece in self.pieces.items()
         }
@@ -133,7 +134,7 @@ class GapChains:
     def _decided(
         self, linked: list[Linked], thresholds: Float[np.ndarray, "gap lane"], turn: Turn
     ) -> tuple[Bool[np.ndarray, "offer lane"], list[tuple[Linked, int, tuple[Words, Words]]]]:
-        """Which of one wave's offers are taken, and the words that this leaves in each part and place."""
+        """Which of one wave's offers are taken, with padding, and the words left in each part and place."""
         wave, offered, seed = turn
         listed = padded(offered, self.num_offers)
         changes = thresholds[listed] < np.inf
@@ -142,11 +143,11 @@ class GapChains:
             return thresholds[offered] < 0, []
         is_marked = all(part.is_one_routine for part, _, _ in tables)
         recipes = tuple(part.sampler.recipe for part, _, _ in tables)
-        ended, taken = compiled(_decided_as_one if is_marked else sampling.decided, recipes)(
+        ended, taken = compiled(_decided_as_one if is_marked else sampling.decided, recipes).start(
             [table for _, _, table in tables], thresholds[listed], seed, np.int32(len(offered))
         )
         words = [(part, place, own) for (part, place, _), own in zip(tables, ended, strict=True)]
-        return np.asarray(taken)[: len(offered)], words
+        return taken, words
 
     def _turns(self, thresholds: Float[np.ndarray, "gap lane"]) -> Iterator[list[Turn]]:
         """The waves in a random order, which makes the decisions reversible. Groups go side by side."""
@@ -170,6 +171,7 @@ class GapChains:
             ended: dict[Linked, dict[int, tuple[Words, Words]]] = defaultdict(dict)
             decisions = on_cores(partial(self._decided, linked, thresholds), turns)
             for (_, offered, _), (is_taken, words) in zip(turns, decisions, strict=True):
+                is_taken = np.asarray(is_taken)[: len(offered)]
                 weights[offered] = np.where(is_taken, proposed[offered], weights[offered])
                 for part, place, own in words:
                     ended[part][place] = own

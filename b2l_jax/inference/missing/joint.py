@@ -24,6 +24,9 @@ from b2l_jax.simulation.sweeper import Sweeper
 FEWEST_STEPS = 500
 # The gaps are kept after every so many steps.
 STEPS_TO_A_COMPLETION = 6
+# Effects are slower to mix than gaps are, and cheaper to move. So they take this many steps to one of the gaps,
+# and more with the square root of their `multitude`.
+LEAD_OVER_GAPS = 3
 
 
 class JointChains(Lockstep):
@@ -56,8 +59,8 @@ class JointChains(Lockstep):
             samplers = [parts[label].plain for label in prior.slices]
             guess = Block(prior, dict(zip(prior.slices, samplers, strict=True))).pseudo_fit
             if prior.sds:
-                own = rng.spawn(1)[0]
-                return VaryingMover(prior, guess, samplers[0], width, own, is_exact=False, shares_gaps=True)
+                own, (watched,) = rng.spawn(1)[0], (parts[label].watched for label in prior.slices)
+                return VaryingMover(prior, guess, samplers[0], width, own, is_exact=False, guessed=watched)
             return Mover(prior, guess, width, rng)
 
         stand_ins = [
@@ -77,6 +80,12 @@ class JointChains(Lockstep):
         shares = np.where(is_fine, 1 / COARSENESS, 1) * self.duration / FIRST_STEP
         self.gaps.advance(self.coef, np.ones(self.width) if is_bold else shares, number % COARSENESS == 1)
         return [self.gaps.weights] * (number % STEPS_TO_A_COMPLETION == 0)
+
+    def approach(self) -> None:
+        """Effects take their lead only afterwards. On sweeps that are not tuned yet, they could run away."""
+        super().approach()
+        for mover in (own for own in self.movers if isinstance(own, VaryingMover)):
+            mover.num_repeats = round(LEAD_OVER_GAPS * mover.multitude**0.5)
 
     def forget(self) -> None:
         self.gaps.forget()

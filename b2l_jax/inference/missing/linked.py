@@ -18,6 +18,7 @@ from b2l_jax.runtime import devices
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.seeds import raw_keys
 from b2l_jax.runtime.sizes import padded, power_of_two
+from b2l_jax.runtime.threads import on_cores
 from b2l_jax.runtime.xla import VECTOR_OPTIONS, one_routine
 from b2l_jax.samplers import gaps as sampling
 from b2l_jax.samplers.chains import Chains
@@ -40,7 +41,7 @@ class Places(NamedTuple):
     # Where a cell's weight is found, in the earlier and in the later wave: see `Linked._lookup`.
     earlier: Int[np.ndarray, " row"]
     later: Int[np.ndarray, " row"]
-    rows: Int[np.ndarray, " gap"]  # of each gap's dyad; or -1, if the transition does not read the gap
+    rows: Int[np.ndarray, " gap"]  # of each gap's dyad; or -1, if the transition does not hear of the gap
     ends: Int[np.ndarray, "2 side row"]  # the tails and the heads, of each cell and then of its reverse
 
 
@@ -129,12 +130,12 @@ class Linked(Simulated):
         """The sampler, with the free dyads and the covariates of these views."""
 
         def changed(network: Network, cells: Cells, places: Places, view: View) -> Network:
-            free, covariates = np.array(network.free), np.asarray(network.covariates)
+            free = np.array(network.free)
             free[places.cells] = view.is_free
-            if self.slots:
-                covariates = np.array(covariates)
-                both = cells.matrix(len(cells.support), 0)[*places.ends]
-                covariates[np.array(self.slots)[:, None, None], both] = view.covariates
+            if not self.slots:
+                return with_fields(network, free=free)
+            covariates, both = np.array(network.covariates), cells.matrix(len(cells.support), 0)[*places.ends]
+            covariates[np.array(self.slots)[:, None, None], both] = view.covariates
             return with_fields(network, free=free, covariates=covariates)
 
         sampler = self.sampler
@@ -148,7 +149,7 @@ class Linked(Simulated):
             own = self.places[place].cells[rows], before[rows], after[rows]
             offers = Offers(*(padded(each, self.num_rows, *each.shape[1:]) for each in own))
             function = _imposed_as_one if self.is_one_routine else sampling.imposed
-            words = compiled(function, self.sampler.recipe)(
+            words = compiled(function, self.sampler.recipe).start(
                 bare(self.sampler.networks[place]),
                 chains._replace(penalty=None, seed=seeds[place]),
                 offers,
@@ -157,7 +158,7 @@ class Linked(Simulated):
             return [chains._replace(words=words)]
 
         seeds = raw_keys(rng, len(old), self.sampler.width).mT
-        return replace(run, chains=list(map(one, range(len(old)))))
+        return replace(run, chains=on_cores(one, range(len(old))))
 
     def propose(self, coef: Coef, proposed: Weights, rng: np.random.Generator) -> None:
         """Let the simulated networks settle under the proposed weights, and put the present ones back."""
@@ -212,7 +213,8 @@ class Linked(Simulated):
                     centre = (np.stack([totals, np.ones_like(totals)]) * taper.scales(totals)).astype(
                         np.float32
                     )
-                offers = Offers(self.places[place].cells[rows], before, after, shifts, centre)
+                # An offer that this transition does not hear of goes to the cell with the fewest partners.
+                offers = Offers(self.places[place].cells[rows] * (rows >= 0), before, after, shifts, centre)
                 tables[place] = bare(self.sampler.networks[place]), chains, offers
         return tables
 

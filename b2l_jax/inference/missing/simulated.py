@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import jax
@@ -23,6 +24,8 @@ from b2l_jax.terms.setting import Transition
 # size then share their programs, which take longer to compile than such a fit takes to run.
 MOST_DYADS_PADDED = 4096
 
+Masks = list[Bool[np.ndarray, "node node"]]  # by transition
+
 
 def transitions_of(piece: Piece, gaps: Gaps, waves: Waves) -> Iterator[Transition]:
     for wave, moving in piece.moving.items():
@@ -31,7 +34,7 @@ def transitions_of(piece: Piece, gaps: Gaps, waves: Waves) -> Iterator[Transitio
         yield replace(own, free=own.free & moving[np.ix_(whole.nodes, whole.nodes)])
 
 
-def watched_in(piece: Piece, gaps: Gaps) -> list[Bool[np.ndarray, "node node"]]:
+def _gapped(piece: Piece, gaps: Gaps) -> Masks:
     """For each transition, the dyads that have a gap in one of its waves."""
     windows = [slice(wave - piece.order, wave + 1) for wave in piece.moving]
     nodes = (np.flatnonzero(gaps.panel.present[own].all(0)) for own in windows)
@@ -41,21 +44,40 @@ def watched_in(piece: Piece, gaps: Gaps) -> list[Bool[np.ndarray, "node node"]]:
     ]
 
 
+def watched_in(piece: Piece, gaps: Gaps, values: Int[np.ndarray, " value"], slots: Sequence[int]) -> Masks:
+    """The dyads to which a gap can give another state or covariate, or which it can set free.
+
+    Many hear nothing of theirs, as a sign cannot persist where the other wave is known to have no tie.
+    """
+    gapped = _gapped(piece, gaps)
+    if slots:
+        return gapped
+    # A cell follows from two waves in a row, so these completions show it every pair of weights.
+    completions = (gaps.placed(np.take(pair, gaps.waves % 2)[:, None]) for pair in product(values, values))
+    first, watched = list(transitions_of(piece, gaps, next(completions))), list(map(np.zeros_like, gapped))
+    for waves in completions:
+        for mask, one, other in zip(watched, first, transitions_of(piece, gaps, waves), strict=True):
+            mask |= (one.observed != other.observed)[0] | (one.free != other.free)[0]
+    return watched
+
+
 def cut_of(piece: Piece, gaps: Gaps, waves: Waves) -> Cut:
     return Cut(piece.name, piece.design, tuple(transitions_of(piece, gaps, waves)), gaps.panel.directed)
 
 
-def shapes_of(pieces: Mapping[str, Piece], gaps: Gaps, waves: Waves) -> dict[str, Shape]:
+def shapes_of(
+    pieces: Mapping[str, Piece], gaps: Gaps, waves: Waves, watched: Mapping[str, Masks]
+) -> dict[str, Shape]:
     """Pieces with the same terms get one shape, and so share their programs."""
 
-    def own_shape(piece: Piece) -> Shape:
+    def own_shape(piece: Piece, masks: Masks) -> Shape:
         component, size = cut_of(piece, gaps, waves), int(gaps.panel.present.sum(1).max())
         if len(gaps.panel) * size**2 <= MOST_DYADS_PADDED:
             return complete_shape(component, round_up(size, SIZE_STEP))
-        pairs = zip(component.transitions, watched_in(piece, gaps), strict=True)
+        pairs = zip(component.transitions, masks, strict=True)
         return shape_of(component, [Cells.of(component, *pair) for pair in pairs])
 
-    shapes = {label: own_shape(piece) for label, piece in pieces.items()}
+    shapes = {label: own_shape(piece, watched[label]) for label, piece in pieces.items()}
     return {
         label: Shape.covering(
             [shapes[other] for other in pieces if pieces[other].design.statistics == piece.design.statistics]
@@ -67,10 +89,8 @@ def shapes_of(pieces: Mapping[str, Piece], gaps: Gaps, waves: Waves) -> dict[str
 def reading_slots(piece: Piece, gaps: Gaps, samples: Waves) -> list[int]:
     """The covariates that differ between some completions."""
     found = set()
-    for transition, watched in zip(
-        transitions_of(piece, gaps, samples), watched_in(piece, gaps), strict=True
-    ):
-        dyads = np.nonzero(watched | watched.T)
+    for transition, gapped in zip(transitions_of(piece, gaps, samples), _gapped(piece, gaps), strict=True):
+        dyads = np.nonzero(gapped | gapped.T)
         for slot, covariate in enumerate(piece.design.covariates):
             values = np.atleast_2d(covariate(transition, *dyads))
             found |= {slot} if (values != values[:1]).any() else set()
@@ -92,9 +112,15 @@ class Simulated(Lasting):
     """A component with a network simulated for each chain, and what any such has to do."""
 
     def __init__(
-        self, piece: Piece, gaps: Gaps, weights: Int[np.ndarray, " gap"], shape: Shape, slots: list[int]
+        self,
+        piece: Piece,
+        gaps: Gaps,
+        weights: Int[np.ndarray, " gap"],
+        shape: Shape,
+        slots: list[int],
+        watched: Masks,
     ) -> None:
-        self.piece, self.gaps, self.shape, self.watched = piece, gaps, shape, watched_in(piece, gaps)
+        self.piece, self.gaps, self.shape, self.watched = piece, gaps, shape, watched
         super().__init__(self._on(gaps.placed(weights[:, None])))
         self.slots = slots  # of the covariates that read gaps
 

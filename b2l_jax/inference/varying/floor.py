@@ -20,12 +20,12 @@ def invertible(
     return matrices + JITTER * (matrices + least) * np.eye(matrices.shape[1])
 
 
-def floor_of(table: Table, effects: Effects, spread: Spread, caution: float) -> Matrices:
-    """The `caution` multiplies it for the effects of nodes.
+def floor_of(table: Table, effects: Effects, spread: Spread, slowness: float) -> Matrices:
+    """For the terms and the groups, it is what a group's dyads would tell if all had one weight.
 
-    For the rest, it is what a group's dyads would tell if all had one weight. The nodes are kept out of that
-    weight, as so many would slow the coefficients down. Each node that has a dyad is held to the mean of
-    its group, which leaves that mean free to trade with a coefficient.
+    The nodes are kept out of that weight, as so many would slow the coefficients down. Each node that has a
+    dyad is held to the mean of its group, which leaves that mean free to trade with a coefficient. Where all
+    steps are shorter by the `slowness`, a node needs that much less.
     """
     varying, groups = effects.varying, effects.groups[effects.starts[:-1]][table.transitions]
     count = len(varying.of("group"))
@@ -38,5 +38,5 @@ def floor_of(table: Table, effects: Effects, spread: Spread, caution: float) -> 
         for effect in varying.of(*OF_NODES):
             held = (has_dyad & (effect.at.start <= places) & (places < effect.at.stop))[..., None]
             centring = held * (np.eye(at.shape[1]) - held.mT / held.sum(1, keepdims=True).clip(1))
-            own += caution * LEAST_INFORMATION * centring
+            own += LEAST_INFORMATION / slowness * centring
     return [invertible(own, 1) for own in floor]

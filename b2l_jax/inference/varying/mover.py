@@ -1,5 +1,7 @@
 """The chains of a component whose coefficients vary: where they start, and how long their steps are."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 
@@ -14,22 +16,17 @@ from b2l_jax.inference.varying.floor import floor_of
 from b2l_jax.inference.varying.foresight import Foresight
 from b2l_jax.inference.varying.proposals import Proposals
 from b2l_jax.inference.varying.spread import ByChain, Copies, Matrices, Spread, Values
-from b2l_jax.inference.varying.stretch import Stretch
 from b2l_jax.model.priors import Prior
 from b2l_jax.runtime import progress
+from b2l_jax.samplers.layout import Mask
+from b2l_jax.simulation.effects import Table
 from b2l_jax.simulation.sweeper import Sweeper
 
 # The noise needs a step under a half, which this leaves the coarse chains at the longest.
 LONGEST_STEP = 0.15
 # A bias that is small in each effect adds up in their sd, while the posterior of that sd narrows. So past
-# this many effects the step falls with the fourth root of their number, and the nodes' floor rises with the
-# square root. `Foresight` and a `Stretch` then join in.
+# this many effects `Foresight` joins in, and the step falls with the cube root of their number.
 MANY_EFFECTS = 400
-# The stretch's step, as a multiple of the others'. It must stay under 1 in the coarse chains.
-STRETCH_FACTOR = 2
-# The sds of many effects are slower to mix than shared gaps are. So in one step of those they take this many,
-# times that square root.
-LEAD_OVER_GAPS = 3
 # The chains start at sds no larger than this, with so many rounds on the pseudo-likelihood at this step.
 FIRST_SD, FIRST_ROUNDS, FIRST_SIZE = 0.5, 4, 0.3
 # An exact step is tuned over so many rounds, up to the longest, to the acceptance that is best for a step
@@ -48,8 +45,9 @@ class VaryingMover:
         width: int,
         rng: np.random.Generator,
         is_exact: bool,
-        shares_gaps: bool = False,
+        guessed: Sequence[Mask] = (),
     ) -> None:
+        """The first guess ignores the dyads that are only `guessed`, as random ties would hide the effects."""
         assert sampler.effects
         (self.name,), self.prior, self.rng, self.is_exact = prior.slices, prior, rng, is_exact
         self.effects, self.table, self.varying = sampler.effects, sampler.table, sampler.design.varying
@@ -57,13 +55,13 @@ class VaryingMover:
         sds = [np.clip(FIRST_SD, own.quantile(0.1), own.quantile(0.5)) for own in prior.sds]
         first = np.r_[prior.inside(guess.mean[None])[0], sds, np.zeros(len(self.varying.pairs))]
         self.rows = self.varying.with_new_effects(np.tile(first, (width, 1)), rng).T.copy()
-        self.num_steps, self.num_reported, self.shares_gaps = 1, self.varying.num_reported, shares_gaps
-        caution = max((self.varying.size - self.num_reported) / MANY_EFFECTS, 1) ** 0.5
-        self.slowness, has_many = caution**0.5, caution > 1
-        self.num_repeats = round(LEAD_OVER_GAPS * caution) if has_many and shares_gaps else 1
-        self.stretch = Stretch(self.varying, prior, rng) if has_many else None
-        self.foresight = Foresight(self.spread, rng) if has_many else None
-        floor = floor_of(self.table, self.effects, self.spread, 1 if is_exact else caution)
+        self.known = Table(self.effects, sampler.known_dyads(guessed)) if guessed else self.table
+        # Between two steps of any gaps it takes `num_repeats` times its steps, and so goes further.
+        self.num_steps, self.num_repeats, self.num_reported = 1, 1, self.varying.num_reported
+        self.multitude = max((self.varying.size - self.num_reported) / MANY_EFFECTS, 1)
+        self.slowness = self.multitude ** (1 / 3)
+        self.foresight = Foresight(self.spread, rng) if self.multitude > 1 else None
+        floor = floor_of(self.table, self.effects, self.spread, 1 if is_exact else self.slowness)
         self.proposals = Proposals(self.varying, prior, self.spread, floor, rng)
         self.proposals.take(self._exact_information(), self.rows)
         self._exact: ExactSteps | None = None
@@ -98,7 +96,7 @@ class VaryingMover:
         return self.spread.matrices(self.table.information(self.effects.natural(self.theta)))
 
     def _evaluated(self, rows: Values) -> tuple[ByChain, Copies]:
-        value, score = self.table.value_and_score(self.effects.natural(rows.T))
+        value, score = self.known.value_and_score(self.effects.natural(rows.T))
         return value, self.spread.pooling @ score
 
     def approach(self) -> None:
@@ -135,8 +133,8 @@ class VaryingMover:
         sizes = np.where(np.arange(width) < num_fine(width), 1, COARSENESS) * size
         if self.num_scores > 1:  # The data may have changed since the last score, and other pairs are enough.
             self._last = None
-        if self.foresight and self.shares_gaps:
-            self.foresight.forget()
+        if self.foresight and self.num_repeats > 1:
+            self.foresight.begin(self.num_scores)
         for number in range(self.num_scores):
             score, normal = self.spread.pooling @ scores(self.coef).T, proposals.moves.normal
             point, noisiness = self.rows[self.spread.owners], 1.0
@@ -144,14 +142,11 @@ class VaryingMover:
             if number == 0:
                 pull = (normal.mean - self.theta[:, :terms]) @ normal.precision
                 gradients[:, :terms] = self.spread.summed(score)[:terms].T + pull
-            used = score
             if self.foresight:
-                used, noisiness = self.foresight.ahead(
+                score, noisiness = self.foresight.ahead(
                     score, point, proposals.information, proposals.roots, sizes[-1]
                 )
-            self.rows, is_diverging = proposals.stepped(self.rows, used, sizes, noisiness)
-            if self.stretch:
-                self.rows = self.stretch.apply(self.rows, (score * point).sum(0), STRETCH_FACTOR * sizes)
+            self.rows, is_diverging = proposals.stepped(self.rows, score, sizes, noisiness)
         self._seen.append((start, is_diverging, gradients))
 
     def _note(self, score: Copies, point: Copies) -> None:
@@ -160,8 +155,6 @@ class VaryingMover:
         if self._last:
             moved = self.spread.times(self.proposals.information, now[1] - self._last[1])
             self._residuals.append(now[0] - self._last[0] + moved)
-            if self.stretch:
-                self.stretch.note((now[0] * now[1] - self._last[0] * self._last[1]).sum(0))
         self._last = now
 
     def end_round(self, num_rounds: int) -> Path:
@@ -169,8 +162,6 @@ class VaryingMover:
         if not self.is_exact:
             newest = 2 / (num_rounds + 4)
             self.proposals.learn(np.hstack(self._residuals) / np.sqrt(2), self.rows, newest)
-            if self.stretch:
-                self.stretch.learn(newest)
         self._seen, self._residuals, self._last = [], [], None
         moments = Moments.of(self.origin, theta[..., : self.num_reported], gradients / self._units)
         return Path(theta, is_diverging, None if self.is_exact else moments)

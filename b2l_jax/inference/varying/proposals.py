@@ -70,7 +70,7 @@ class Proposals:
         """
         spread, factors = self.spread, 1 / sizes
         linear = spread.times(self.matrices, rows[spread.owners]) * factors + score
-        linear += self._noise(factors - 1 - noisiness, factors)
+        linear += self._noise((factors - 1 - noisiness).clip(0), factors)
         likelihood = Quadratic(
             spread.summed(linear), factors, lambda: spread.summed(self._noise(factors, factors))
         )

@@ -53,8 +53,11 @@ class OneChain:
         self.ties = partial(Ties.of, cell_of=pace.cell_of)
         self.states, self.free = np.array(recipe.states, np.uint8)[:, None], network.free[:, 0]
         self.observed = self._shares(self.view(self.ties(self._state(network.words)[:, 0])))
-        field = 0 if chains.field is None else chains.field.T[np.array(recipe.states)]
-        self.field = jnp.broadcast_to(chains.pull[:, None] + field, (len(self.states), len(self.free)))
+        field = jnp.zeros((len(self.free), 3), jnp.float32) if chains.field is None else chains.field
+        if chains.node_fields is not None:
+            tails, heads = (network.ends[: len(self.free), 1:3] - network.num_cells).T
+            field += chains.node_fields[0, tails] + chains.node_fields[1, heads]
+        self.field = chains.pull[:, None] + field.T[np.array(recipe.states)]
 
     def _state(self, words: Words) -> UInt[Array, " cell"]:
         return self.network.packing.state(words)[: self.network.num_cells].astype(jnp.uint8)

@@ -11,7 +11,9 @@ A *jump* puts a group of dyads all in one state, lets them settle, and offers wh
 back is weighed by doing the same from another state. So it finds a group's phases without being told them
 (Tjelmeland and Hegstad 2001; Jain and Neal 2004). `groups.py` finds the groups.
 
-The short route repeats the few moves that can happen in a frozen network. `focus.py` finds them.
+The short route is taken in nearly every sweep. It switches each directed dyad together with its reverse, as
+reciprocity holds those two in place. In a frozen network it instead repeats the few moves that can happen,
+which `focus.py` finds.
 """
 
 from collections.abc import Sequence
@@ -51,7 +53,7 @@ class Moves(NamedTuple):
 
     groups: tuple[Group, ...] = ()
     jumps: bool = False  # whether the groups jump, besides switching and regrowing
-    short: Steps = np.zeros((3, 0), int)
+    short: Steps | None = None  # in place of the pairs' switches
 
 
 def of_nodes(cells: Cells) -> list[Move]:
@@ -62,6 +64,13 @@ def of_nodes(cells: Cells) -> list[Move]:
     ends = np.r_[cells.tails[: cells.num_free], cells.heads[: cells.num_free]]
     by_node = np.split(np.argsort(ends) % max(cells.num_free, 1), np.bincount(ends).cumsum())
     return [np.sort(move)[::-1] for move in by_node if len(move) > 1]
+
+
+def _of_pairs(cells: Cells) -> list[Move]:
+    """Each free cell with its reverse, if that is another one and free too."""
+    own = np.arange(cells.num_free)
+    reverse = cells.matrix(len(cells.support), cells.num_free)[cells.heads[own], cells.tails[own]]
+    return list(np.c_[own, reverse][reverse < own])
 
 
 def _steps(moves: Sequence[Move], visits: Sequence[int], rule: int) -> Steps:
@@ -111,7 +120,12 @@ def tour_of(cells: Cells, shape: Shape, moves: Moves) -> Tour:
     narrow = of_nodes(cells) + [group for group in groups if _is_of_one_node(cells, group)]
     narrow = list({move.tobytes(): move for move in narrow}.values())  # A group may be a whole node.
     often = np.hstack([_steps(groups * moves.jumps, JUMP, METROPOLIS), switches(wide), regrowths(wide)])
-    parts = often, moves.short, switches(narrow), regrowths(narrow)
+    parts = (
+        often,
+        switches(_of_pairs(cells)) if moves.short is None else moves.short,
+        switches(narrow),
+        regrowths(narrow),
+    )
     jumping, short, switching, regrowing, end = np.cumsum([0, *(part.shape[1] for part in parts)])
     starts, ends = np.array(
         [[short, short, regrowing, jumping], [regrowing, switching, end, switching]], np.int32
@@ -120,17 +134,17 @@ def tour_of(cells: Cells, shape: Shape, moves: Moves) -> Tour:
     # The two states from which a jump sets out follow from one random number, that of its first step.
     draws = np.arange(end) - before * np.isin(actions, (FILL_BACK, FILL))
     # The size is the most that this shape can need, so that new moves need no new compilation.
-    size = (
-        2 * len(SWITCH + REGROWTH) + GROUPS_OF_A_CELL * len(SWITCH + REGROWTH + JUMP)
-    ) * shape.free + most_short_steps(shape)
-    table = padded(np.array([steps, actions, draws], np.uint32), 3, size)
+    size = 2 * len(SWITCH + REGROWTH) + GROUPS_OF_A_CELL * len(SWITCH + REGROWTH + JUMP) + len(SWITCH)
+    table = padded(np.array([steps, actions, draws], np.uint32), 3, size * shape.free)
     return Tour(table[0], table[1], table[2], starts, ends - starts, np.float32(0))
 
 
-def extra_steps(tour: Tour) -> int:
-    """What the long routes add to an average sweep."""
-    lengths = np.asarray(tour.lengths)
-    return int((lengths - lengths[SHORT] * (np.arange(len(lengths)) != REGROWING))[list(TURNS)].mean())
+def extra_steps(tour: Tour, moves: Moves) -> int:
+    """What the routes add to an average sweep. A frozen network's short one takes the place of sweeps."""
+    focused = 0 if moves.short is None else moves.short.shape[1]
+    return int(
+        (np.asarray(tour.lengths) - focused * (np.arange(len(tour.lengths)) != REGROWING))[list(TURNS)].mean()
+    )
 
 
 def as_trial(tour: Tour, route: int, bonus: float) -> Tour:

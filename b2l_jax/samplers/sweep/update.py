@@ -97,10 +97,17 @@ def weighed(
 
 
 def in_field(recipe: Recipe, around: Around, chains: Chains, log_odds: list[Array]) -> list[Array]:
-    if chains.field is None:
-        return log_odds
-    field, (first, *others) = take(chains.field, around.near.cell), recipe.states
-    return [odds + field[state] - field[first] for odds, state in zip(log_odds, others, strict=True)]
+    fields, (first, *others) = [], recipe.states
+    if chains.field is not None:
+        fields.append(take(chains.field, around.near.cell))
+    if chains.node_fields is not None:
+        nodes, rows = around.places["ends"][1:3] - around.near.network.num_cells, chains.node_fields
+        fields += [
+            take(rows.reshape(-1, *rows.shape[2:]), nodes[end] + end * rows.shape[1]) for end in (0, 1)
+        ]
+    for field in fields:
+        log_odds = [odds + field[state] - field[first] for odds, state in zip(log_odds, others, strict=True)]
+    return log_odds
 
 
 def update(
