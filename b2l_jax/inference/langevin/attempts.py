@@ -40,7 +40,7 @@ ALLOWED_BIAS, USUAL_BIAS, FALSE_ALARM = 0.04, 0.015, 0.001
 # this multiple of the effective draws aimed at. It then ends if they are worth so many, which is safely more
 # than a finding asks for, and the bias counts in its `mcse`.
 PATIENCE, LEAST_WORTH = 1.5, TARGET_ESS / 3
-# A run that has spent its work settles for that worth too. To reach it, it may take this multiple of the work.
+# A run that has spent its work settles for that worth too. To reach it, it may take so many times the work.
 OVERTIME = 2
 # A run starts again at most so many times, and a block takes at most so many steps to one of the whole.
 # Beside others, a block that shows a bias first multiplies them by the third number, which is cheaper than a

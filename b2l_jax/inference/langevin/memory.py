@@ -14,7 +14,7 @@ from b2l_jax.simulation.twins import swept_alike
 NUM_RECORDS, MOST_LAG = 48, 4
 # Memory widens every value of an effect in proportion to the step. Their sd adds that up, while its own
 # posterior narrows. So the memory that is allowed is this, over the step and the root of their number.
-HEAT_OF_ONE_VALUE = 0.15
+HEAT_OF_ONE_VALUE = 0.1
 # That memory is looked at whenever the sweeps have grown by this factor, up to so many times the least.
 GROWTH, MOST_GROWTH = 1.2, 8
 

@@ -136,15 +136,16 @@ class GapChains:
     ) -> tuple[Bool[np.ndarray, "offer lane"], list[tuple[Linked, int, tuple[Words, Words]]]]:
         """Which of one wave's offers are taken, with padding, and the words left in each part and place."""
         wave, offered, seed = turn
-        listed = padded(offered, self.num_offers)
-        changes = thresholds[listed] < np.inf
-        tables = [(part, *own) for part in linked for own in part.tables(wave, listed, changes).items()]
+        room, changes = self.num_offers, thresholds[offered] < np.inf
+        tables = [
+            (part, *own) for part in linked for own in part.tables(wave, offered, changes, room).items()
+        ]
         if not tables or not len(offered):
             return thresholds[offered] < 0, []
         is_marked = all(part.is_one_routine for part, _, _ in tables)
         recipes = tuple(part.sampler.recipe for part, _, _ in tables)
         ended, taken = compiled(_decided_as_one if is_marked else sampling.decided, recipes).start(
-            [table for _, _, table in tables], thresholds[listed], seed, np.int32(len(offered))
+            [table for _, _, table in tables], thresholds[padded(offered, room)], seed, np.int32(len(offered))
         )
         words = [(part, place, own) for (part, place, _), own in zip(tables, ended, strict=True)]
         return taken, words

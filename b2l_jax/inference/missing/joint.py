@@ -24,8 +24,8 @@ from b2l_jax.simulation.sweeper import Sweeper
 FEWEST_STEPS = 500
 # The gaps are kept after every so many steps.
 STEPS_TO_A_COMPLETION = 6
-# Effects are slower to mix than gaps are, and cheaper to move. So they take this many steps to one of the gaps,
-# and more with the square root of their `multitude`.
+# Effects are slower to mix than gaps are, and cheaper to move. So they take this many steps to one of the
+# gaps, and more with the square root of their `multitude`.
 LEAD_OVER_GAPS = 3
 
 

@@ -116,8 +116,8 @@ class Linked(Simulated):
         transitions = transitions_of(self.piece, self.gaps, waves) if waves is not None else self.places
 
         def view(places: Places, transition: Any) -> View:
-            pair = lookup[places.earlier], lookup[places.later]
-            is_free, completed = self.is_free[pair] & places.is_moving, 1 << self.states[pair]
+            pair = len(self.levels) * lookup[places.earlier].astype(int) + lookup[places.later]
+            is_free, completed = self.is_free.take(pair) & places.is_moving, 1 << self.states.take(pair)
             covariates = np.zeros((len(self.slots), *places.ends.shape[1:], weights.shape[1]), np.float32)
             for table, slot in zip(covariates, self.slots, strict=True):
                 values = self.piece.design.covariates[slot](transition, *places.ends.reshape(2, -1))
@@ -147,7 +147,7 @@ class Linked(Simulated):
             if not len(rows := np.flatnonzero((before != after).any(1))):
                 return [chains]
             own = self.places[place].cells[rows], before[rows], after[rows]
-            offers = Offers(*(padded(each, self.num_rows, *each.shape[1:]) for each in own))
+            offers = Offers(*(_padded_to(self.num_rows, each) for each in own))
             function = _imposed_as_one if self.is_one_routine else sampling.imposed
             words = compiled(function, self.sampler.recipe).start(
                 bare(self.sampler.networks[place]),
@@ -190,9 +190,13 @@ class Linked(Simulated):
         self.run = run
 
     def tables(
-        self, wave: int, offered: Int[np.ndarray, " offer"], changes: Bool[np.ndarray, "offer lane"]
+        self,
+        wave: int,
+        offered: Int[np.ndarray, " offer"],
+        changes: Bool[np.ndarray, "offer lane"],
+        room: int,
     ) -> dict[int, tuple[Network, Chains, Offers]]:
-        """By their places, the transitions that read a wave, with the offers for these gaps of it."""
+        """By their places, the transitions that read a wave, with the offers for these gaps of it, padded."""
         assert self.run
         tables, taper = {}, self.piece.design.taper
         for place in map(self.place_of.get, range(wave, wave + self.piece.order + 1)):
@@ -214,7 +218,8 @@ class Linked(Simulated):
                         np.float32
                     )
                 # An offer that this transition does not hear of goes to the cell with the fewest partners.
-                offers = Offers(self.places[place].cells[rows] * (rows >= 0), before, after, shifts, centre)
+                own = Offers(self.places[place].cells[rows] * (rows >= 0), before, after, shifts)
+                offers = jax.tree.map(partial(_padded_to, room), own)._replace(centre=centre)
                 tables[place] = bare(self.sampler.networks[place]), chains, offers
         return tables
 
@@ -264,6 +269,10 @@ class Linked(Simulated):
     def restart(self) -> None:
         """Put the simulated networks at the completed data."""
         self.run = self.run and self._at_the_data(self.run)
+
+
+def _padded_to(count: int, offers: np.ndarray) -> np.ndarray:
+    return padded(offers, count, *offers.shape[1:])
 
 
 def bare(network: Network) -> Network:

@@ -47,7 +47,7 @@ class VaryingMover:
         is_exact: bool,
         guessed: Sequence[Mask] = (),
     ) -> None:
-        """The first guess ignores the dyads that are only `guessed`, as random ties would hide the effects."""
+        """The first guess ignores the dyads that are only `guessed`, as random ties would hide effects."""
         assert sampler.effects
         (self.name,), self.prior, self.rng, self.is_exact = prior.slices, prior, rng, is_exact
         self.effects, self.table, self.varying = sampler.effects, sampler.table, sampler.design.varying

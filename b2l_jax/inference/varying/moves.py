@@ -118,6 +118,7 @@ class Moves:
         score = likelihood.linear - likelihood.factors * self.spread.pushed(self.matrices, rows)
         given = score + likelihood.noise() + precision.times(drawn - rows)
         new = rows + axes.solve(likelihood.factors, precision, given)
+        new[self.spread.is_idle] = drawn[self.spread.is_idle]
         rows[:] = np.where(self._is_taken(self._unnormal(new) - self._unnormal(rows)), new, rows)
 
     def _unnormal(self, rows: Values) -> ByChain:

@@ -31,7 +31,7 @@ class Proposals:
         self, varying: Varying, prior: Prior, spread: Spread, floor: Matrices, rng: np.random.Generator
     ) -> None:
         self.varying, self.prior, self.spread, self.floor, self.rng = varying, prior, spread, floor, rng
-        self.floor_roots = list(map(np.linalg.cholesky, floor))
+        self._floor_roots = list(map(np.linalg.cholesky, floor))
         self.usual = np.zeros((varying.size, 1))
 
     def take(self, information: Matrices, rows: Values, share: float = 1) -> None:
@@ -40,6 +40,7 @@ class Proposals:
         self.information = [invertible(own, JITTER) for own in information]
         self.roots = list(map(np.linalg.cholesky, self.information))
         self.matrices = [own + floor for own, floor in zip(self.information, self.floor, strict=True)]
+        self._whole_roots = list(map(np.linalg.cholesky, self.matrices))
         self.moves = Moves(self.varying, self.prior, self.spread, self.matrices, self.usual, self.rng)
 
     def learn(self, noise: Copies, rows: Values, newest: float) -> None:
@@ -55,11 +56,10 @@ class Proposals:
             blended.append((1 - share) * old + share * own @ own.mT / count)
         self.take(blended, rows, newest)
 
-    def _noise(self, of_information: ByChain, of_floor: ByChain) -> Copies:
-        """Its covariance is the information and the floor, times these factors."""
-        normals = self.rng.standard_normal((2, len(self.spread.owners), len(of_floor)))
-        first, second = map(self.spread.times, (self.roots, self.floor_roots), normals)
-        return np.sqrt(of_information) * first + np.sqrt(of_floor) * second
+    def _noise(self, roots: Matrices, factors: ByChain) -> Copies:
+        """Its covariance is the square of the roots, times each chain's factor."""
+        normals = self.rng.standard_normal((len(self.spread.owners), len(factors)))
+        return self.spread.times(roots, np.sqrt(factors) * normals)
 
     def proposed(
         self, rows: Values, score: Copies, sizes: ByChain, noisiness: float
@@ -70,9 +70,10 @@ class Proposals:
         """
         spread, factors = self.spread, 1 / sizes
         linear = spread.times(self.matrices, rows[spread.owners]) * factors + score
-        linear += self._noise((factors - 1 - noisiness).clip(0), factors)
+        linear += self._noise(self.roots, (factors - 1 - noisiness).clip(0))
+        linear += self._noise(self._floor_roots, factors)
         likelihood = Quadratic(
-            spread.summed(linear), factors, lambda: spread.summed(self._noise(factors, factors))
+            spread.summed(linear), factors, lambda: spread.summed(self._noise(self._whole_roots, factors))
         )
         return self.moves.apply(rows, likelihood), linear
 

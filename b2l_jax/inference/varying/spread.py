@@ -2,7 +2,8 @@
 
 All groups share the *border*: the coefficients, and the effects of time. Every other effect is one group's
 own. A vector is *spread* if each group has its own copy of the border, followed by its own effects. The
-information is then a small dense matrix for each group, and groups of one size make a batch.
+information is then a small dense matrix for each group, and groups of one size make a batch. An effect
+that no transition has is *idle*, and gets no copy.
 """
 
 from collections.abc import Sequence
@@ -49,6 +50,8 @@ class Spread:
         group_of[: varying.num_terms] = -1
         for effect in varying.effects:
             group_of[effect.at] = varying.groups_of(effect)
+        self.is_idle = (group_of >= 0) & (np.bincount(effects.expansion.indices, minlength=varying.size) == 0)
+        group_of[self.is_idle] = -2
         self.border, groups = np.flatnonzero(group_of == -1), range(len(varying.timeline.nodes))
         own = [np.r_[self.border, np.flatnonzero(group_of == group)] for group in groups]
         sizes = np.array(list(map(len, own)))
