@@ -103,8 +103,10 @@ def test_effects_and_gof_see_completed_panels():
     filled = replace(fit, panel=b2l.Panel.from_arrays(np.nan_to_num(fit.panel.to_array())))
     own, other = (b2l.effects(each, average=True) for each in (fit, filled))
     assert own.index.equals(other.index) and not np.allclose(own, other)
-    observed = {b2l.gof(fit, num_draws=32, seed=seed).statistics.observed.iloc[0] for seed in range(4)}
-    assert len(observed) > 1
+    # Two completions of five gaps often have as many ties, so it may take several seeds to see another count.
+    observed = (b2l.gof(fit, num_draws=32, seed=seed).statistics.observed.iloc[0] for seed in range(20))
+    first = next(observed)
+    assert any(own != first for own in observed)
 
 
 @slow
@@ -169,7 +171,7 @@ def test_a_run_that_is_halted_says_so():
 
 def test_a_panel_that_would_take_hours_is_refused(monkeypatch):
     fit = solved("middle")[0]
-    monkeypatch.setattr(joint, "MOST_WORK", 0)
+    monkeypatch.setattr(joint, "USUAL_WORK", 0)
     with pytest.raises(b2l.ModelError, match="would take hours"):
         tiny.fit(fit.model, fit.panel)
 

@@ -92,6 +92,20 @@ def test_so_does_a_simulation():
     assert abs(found - mean) < tiny.Z * np.sqrt(cov[0] / count)
 
 
+def test_a_returned_tie_changes_its_sign_together_with_its_reverse():
+    """Neither can change alone, and the first sweep has no other move that could free them."""
+    y, count, edges = np.eye(8)[::-1], 3200, 0.4
+    model = b2l.Model(sign="edges + offset(Pos(mutual) + Neg(mutual), 40)", dynamics="static")
+    (own,) = cut(model, b2l.Panel.from_arrays(y, directed=True)).values()
+    sampler = Sweeper(own).with_moves([routes.Moves()])
+    first = routes.TURNS.index(routes.SHORT)
+    run = sampler.run(np.full((count, 1), edges), np.random.default_rng(0), first=first)
+    signs = sampler.networks_of(run, 0)
+    assert (signs == signs.mT).all()
+    positive = int((signs > 0).sum()) // 2
+    assert stats.binomtest(positive, 4 * count, 1 / (1 + np.exp(-2 * edges))).pvalue > FALSE_ALARM
+
+
 def distances(sampler, run):
     """How many dyads differ from the data in each chain."""
     return (sampler.free_states(run)[0] != sampler.free_states()[0]).sum(0)

@@ -3,14 +3,16 @@
 import numpy as np
 import pytest
 from scipy.special import expit, log_expit, logsumexp, softmax
+from scipy.stats import kstest
 
 import b2l_jax as b2l
 from b2l_jax.inference.langevin import attempts, lockstep
 from b2l_jax.inference.langevin.adaptation import FIRST_STEP
 from b2l_jax.inference.varying.mover import LONGEST_STEP
+from b2l_jax.runtime import devices
 from tests import exact
 from tests.gaps.oracle import hidden
-from tests.inference.tiny import assert_moments
+from tests.inference.tiny import Z, assert_moments
 
 GROUPS, NODES, TIES, EDGES, SD = 16, 40, 5, 1.5, 2.5
 
@@ -60,6 +62,62 @@ def test_the_sd_of_many_effects(has_gap):
     assert_moments(draws, fit.summary().loc["sign", "ess"].values, *by_quadrature(signs))
 
 
+def returned_signs(rng, groups, pairs, waves, mutual):
+    """By group, wave, pair and end. Each node has a tie to one other, and their two signs tend to agree."""
+    odds = EDGES + SD * rng.standard_normal((groups, 1, pairs, 2))
+    positive = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+    weights = odds @ positive.T + mutual * np.array([1, 0, 0, 1])
+    return 2 * positive[(weights + rng.gumbel(size=(groups, waves, pairs, 4))).argmax(3)] - 1
+
+
+def in_pairs(signs):
+    waves, count = len(signs), signs[0].size
+    y = np.zeros((waves, count, count))
+    y[:, np.arange(count), np.arange(count) ^ 1] = signs.reshape(waves, count)
+    return b2l.Panel.from_arrays(y, directed=True)
+
+
+def by_quadrature_of_pairs(signs, mutual):
+    grid = np.stack(np.meshgrid(np.linspace(0.4, 2.8, 49), np.linspace(1.4, 3.8, 49))).reshape(2, -1)
+    normals, weights = np.polynomial.hermite_e.hermegauss(81)
+    waves, log_density = signs.shape[1], -((grid[0] + 1) ** 2) / 50 - grid[1] ** 2 / 2
+    counts = np.histogram2d(*(signs > 0).sum(1).reshape(-1, 2).T, np.arange(waves + 2))[0]
+    for at, (edges, sd) in enumerate(grid.T):
+        chance = expit(edges + sd * normals)
+        alike = np.outer(chance, chance) + np.outer(1 - chance, 1 - chance)
+        positive = np.arange(waves + 1)[:, None]
+        own = weights * chance**positive * (1 - chance) ** (waves - positive)
+        log_density[at] += (counts * np.log(own @ (1 + np.expm1(mutual) * alike) ** -waves @ own.T)).sum()
+    shares = softmax(log_density)
+    return grid @ shares, np.sqrt(grid**2 @ shares - (grid @ shares) ** 2)
+
+
+@pytest.mark.slow
+def test_the_sd_of_many_effects_where_networks_remember():
+    """Each of a pair's signs holds the other in place, so a sweep leaves much of the last score."""
+    signs = returned_signs(np.random.default_rng(0), groups=10, pairs=32, waves=6, mutual=2)
+    model = b2l.Model(sign="edges + offset(Pos(mutual) + Neg(mutual), 2) + (1 | sender)", dynamics="static")
+    fit = b2l.fit(model, dict(enumerate(map(in_pairs, signs))), progress=False)
+    assert not fit.findings
+    draws = np.dstack([fit.groups["posterior"][key] for key in ("sign", "sign_sd")]).reshape(-1, 2)
+    assert_moments(draws, fit.summary().loc["sign", "ess"].values, *by_quadrature_of_pairs(signs, 2))
+
+
+def test_nodes_that_no_transition_has_follow_their_prior_and_change_nothing():
+    y = exact.random_panel(2, 12, directed=True, density=0.5, seed=1)
+    more = np.pad(y.astype(float), ((0, 0), (0, 8), (0, 8)))
+    more[0, 12:] = more[0, :, 12:] = np.nan  # They join in the last wave.
+    model = b2l.Model(interaction="edges + (1 | sender) + (1 | receiver)", dynamics="markov")
+    plain, fit = (b2l.fit(model, b2l.Panel.from_arrays(own), progress=False) for own in (y, more))
+    one, other = plain.summary(), fit.summary()
+    assert (abs(one["mean"] - other["mean"]) < Z * np.hypot(one["mcse"], other["mcse"])).all()
+    draws = fit.groups["posterior"]
+    for number, end in enumerate(["sender", "receiver"]):
+        effects, sds = draws[f"interaction_by_{end}"].values, draws["interaction_sd"].values
+        standard = effects[:, :, 12:, 0] / sds[..., number, None]
+        assert kstest(standard[:, ::20].ravel(), "norm").pvalue > 1e-5
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::b2l_jax.FitWarning")
 def test_groups_with_gaps_give_the_same_draws_on_any_number_of_cores(monkeypatch):
@@ -88,3 +146,25 @@ def test_a_bias_that_stays_in_doubt_counts_in_the_error_and_lets_the_run_end(mon
     assert np.allclose(fit.groups["sample_stats"]["sign_step_size"].max(), LONGEST_STEP / 2**restarts)
     # With no end to its patience, a run would take all the steps that it may.
     assert steps[-1] < attempts.MOST_STEPS / 2
+
+
+def test_a_dear_run_settles_for_enough_draws_to_use(monkeypatch):
+    model = b2l.Model(sign="edges + offset(Pos(mutual), 1) + (1 | sender)", dynamics="static")
+    panel, look, steps = ring(sent_signs(np.random.default_rng(0))[0]), attempts.Attempt.look, []
+
+    def slowly(self, place):
+        """A step is worth a fifth of a draw."""
+        steps.append(self.chains.num_steps)
+        return look(self, place)._replace(sizes=np.full(2, steps[-1] / 5), error=np.zeros(2), is_biased=False)
+
+    def length(usual_steps):
+        monkeypatch.setattr(attempts, "USUAL_WORK", usual_steps * devices.batch_width())
+        b2l.fit(model, panel, progress=False)
+        return steps[-1]
+
+    monkeypatch.setattr(attempts.Attempt, "look", slowly)
+    monkeypatch.setattr(lockstep.Lockstep, "work", 1)
+    usable = 5 * attempts.LEAST_WORTH
+    assert length(1000) == pytest.approx(1000, rel=0.1)  # It is short of its aim, but has enough.
+    assert usable <= length(300) < 1.1 * usable
+    assert length(100) == pytest.approx(100 * attempts.OVERTIME, rel=0.2)  # It gives up.

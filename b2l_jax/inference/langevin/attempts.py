@@ -14,13 +14,13 @@ from jaxtyping import Array, Float
 from b2l_jax.component.loglik import Points
 from b2l_jax.findings import REPAIR, Finding, finding
 from b2l_jax.inference.block import Block, Outcome
-from b2l_jax.inference.checks.convergence import effective_size, halted
+from b2l_jax.inference.checks.convergence import MAX_R_HAT, effective_size, halted, r_hat
 from b2l_jax.inference.checks.degeneracy import degeneracy, is_premature
 from b2l_jax.inference.checks.mixing import trapped
 from b2l_jax.inference.exchange.population import TARGET_ESS
 from b2l_jax.inference.langevin import steered
 from b2l_jax.inference.langevin.adaptation import FIRST_STEP, MOST_SLOWNESS, ROUND, USUAL_STEEPNESS
-from b2l_jax.inference.langevin.lockstep import MOST_WORK, Lockstep, Round
+from b2l_jax.inference.langevin.lockstep import USUAL_WORK, Lockstep, Round
 from b2l_jax.inference.langevin.moments import Bias, Moments
 from b2l_jax.inference.langevin.step import num_fine
 from b2l_jax.inference.surface.draws import Lengths
@@ -40,8 +40,8 @@ ALLOWED_BIAS, USUAL_BIAS, FALSE_ALARM = 0.04, 0.015, 0.001
 # this multiple of the effective draws aimed at. It then ends if they are worth so many, which is safely more
 # than a finding asks for, and the bias counts in its `mcse`.
 PATIENCE, LEAST_WORTH = 1.5, TARGET_ESS / 3
-# A run that has spent its work settles for that worth too. To reach it, it may take so many times the work.
-OVERTIME = 2
+# A run that is past its usual work settles for that worth too. It may take so many times as much for that.
+OVERTIME = 4
 # A run starts again at most so many times, and a block takes at most so many steps to one of the whole.
 # Beside others, a block that shows a bias first multiplies them by the third number, which is cheaper than a
 # slower whole.
@@ -60,6 +60,7 @@ class Look(NamedTuple):
     """What a run shows of one block."""
 
     sizes: Float[np.ndarray, " term"]  # the effective draws
+    r_hat: float  # the highest
     error: Float[np.ndarray, " term"]  # the likely size of each mean's bias, in sds
     is_biased: bool  # beyond doubt
     steps_needed: float  # to one of the whole, as a longer step overshoots where the posterior is steep
@@ -102,26 +103,28 @@ class Attempt:
 
     def look(self, place: int) -> Look:
         paths, mover = [own.paths[place] for own in self.kept], self.chains.movers[place]
-        sizes = effective_size(
-            self.shaped([own.theta[..., : mover.num_reported] for own in paths]).astype(float)
-        )
+        draws = self.shaped([own.theta[..., : mover.num_reported] for own in paths]).astype(float)
+        sizes, highest = effective_size(draws), float(r_hat(draws).max())
         if not (moments := [own.moments for own in paths if own.moments]):
-            return Look(sizes, np.zeros_like(sizes), False, 0.0)
+            return Look(sizes, highest, np.zeros_like(sizes), False, 0.0)
         total = jax.tree.map(np.float32, reduce(Moments.joined, moments))
         bias, likely, steepness = jax.device_get(compiled(_measured)(total))
         errors = NormalDist().inv_cdf(1 - FALSE_ALARM / 2 / bias.value.size / self.num_blocks)
         return Look(
             sizes,
+            highest,
             likely.astype(float),
             bool((abs(bias.value) - errors * bias.error).max() > ALLOWED_BIAS),
             float(steepness * mover.step_for(self.chains.duration) / (FIRST_STEP * USUAL_STEEPNESS)),
         )
 
-    def done(self, looks: Sequence[Look], is_spent: bool) -> float:
+    def done(self, looks: Sequence[Look], is_dear: bool) -> float:
         """The share that it has of the effective draws aimed at; or of its least length, if that is less."""
         # Past the default length the bias is no longer small beside the error, and only the draws count.
         size = min(own.worth if self.aim <= TARGET_ESS else own.sizes.min() for own in looks)
-        share = size / (min(self.aim, LEAST_WORTH) if is_spent or self._is_overdue(looks) else self.aim)
+        share = size / (min(self.aim, LEAST_WORTH) if is_dear or self._is_overdue(looks) else self.aim)
+        if self.aim >= LEAST_WORTH:  # So few draws can leave R-hat too high by chance.
+            share = min(share, (MAX_R_HAT - 1) / (max(MAX_R_HAT, *(own.r_hat for own in looks)) - 1))
         return min(share, len(self.rounds) / (self.least_warmup + self.least_rounds))
 
     def _is_overdue(self, looks: Sequence[Look]) -> bool:
@@ -183,7 +186,7 @@ class Attempts:
             ROUND * sum(np.float32().nbytes * mover.theta.size for mover in chains.movers)
         )
         while not (last := self.last).is_long_enough or (
-            done < 1 and spent < max(1, OVERTIME * done) and len(last.rounds) < most_rounds
+            done < 1 and spent < 1 and len(last.rounds) < most_rounds
         ):
             # The effects grow on their way from the first guess, and the networks' memory grows with them.
             if len(last.rounds) <= last.least_warmup and not aux_sweeps:
@@ -193,9 +196,11 @@ class Attempts:
             for _ in range(max(ROUNDS_TO_A_LOOK, int(SHARE_TO_A_LOOK * len(last.rounds)))):
                 last.rounds.append(chains.advance())
                 work += per_round
-            spent = 0 if progress.has_deadline() else max(work / MOST_WORK, chains.num_steps / MOST_STEPS)
+            if not progress.has_deadline():
+                spent = max(work / (OVERTIME * USUAL_WORK), chains.num_steps / MOST_STEPS)
             looks = list(map(last.look, range(last.num_blocks)))
-            done, can_restart = last.done(looks, spent >= 1), count < MOST_ATTEMPTS and spent < 1 / 2
+            is_dear = work > USUAL_WORK and not progress.has_deadline()
+            done, can_restart = last.done(looks, is_dear), count < MOST_ATTEMPTS and spent < 1 / 2
             if can_restart and (lengths := self._shortened(looks)):
                 self.last, count = Attempt(chains, lengths, last.num_blocks), count + 1
         progress.plan("checking")

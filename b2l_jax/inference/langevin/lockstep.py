@@ -29,8 +29,8 @@ FIRST_ROUNDS, FIRST_SWEEPS = 3, 2
 MOST_SWEEPS, MOST_SWEEPS_OF_A_STAND_IN = 64, 2
 # Above so many, the moves of many dyads are tried. They cost two sweeps or so, and some seconds to compile.
 MANY_SWEEPS = 8
-# The work that a run may take, which is up to three quarters of an hour of one core.
-MOST_WORK = 4 * 10**12
+# The work in which a run should end, which is from a quarter to three quarters of an hour of one core.
+USUAL_WORK = 4 * 10**12
 # Under this work of a step, handing its sweeps to other threads costs about as much as it saves.
 LIGHT_WORK = 10**7
 

@@ -8,7 +8,7 @@ from jaxtyping import Int
 from b2l_jax.errors import ModelError
 from b2l_jax.inference.block import Block
 from b2l_jax.inference.langevin.adaptation import FIRST_STEP
-from b2l_jax.inference.langevin.lockstep import MOST_WORK, Lockstep
+from b2l_jax.inference.langevin.lockstep import USUAL_WORK, Lockstep
 from b2l_jax.inference.langevin.movers import Mover
 from b2l_jax.inference.langevin.step import COARSENESS, num_fine
 from b2l_jax.inference.missing.chain import GapChains
@@ -25,7 +25,7 @@ FEWEST_STEPS = 500
 # The gaps are kept after every so many steps.
 STEPS_TO_A_COMPLETION = 6
 # Effects are slower to mix than gaps are, and cheaper to move. So they take this many steps to one of the
-# gaps, and more with the square root of their `multitude`.
+# gaps. Many effects take shorter steps and need longer, and so their `slowness` multiplies that twice.
 LEAD_OVER_GAPS = 3
 
 
@@ -48,7 +48,7 @@ class JointChains(Lockstep):
         self.gaps = GapChains(model, gaps, rng, is_scored)
         parts, width = self.gaps.parts, self.gaps.width
         work = 2 * sum(part.sampler.work for part in parts.values())
-        if FEWEST_STEPS * width * work > MOST_WORK and not progress.has_deadline():
+        if FEWEST_STEPS * width * work > USUAL_WORK and not progress.has_deadline():
             raise ModelError(
                 "To sum over this panel's missing dyads would take hours, as each step sweeps all its "
                 "dyads. Keep fewer nodes or waves, with panel.select; or allow the time with a large "
@@ -85,7 +85,7 @@ class JointChains(Lockstep):
         """Effects take their lead only afterwards. On sweeps that are not tuned yet, they could run away."""
         super().approach()
         for mover in (own for own in self.movers if isinstance(own, VaryingMover)):
-            mover.num_repeats = round(LEAD_OVER_GAPS * mover.multitude**0.5)
+            mover.num_repeats = round(LEAD_OVER_GAPS * mover.slowness**2)
 
     def forget(self) -> None:
         self.gaps.forget()

@@ -11,7 +11,7 @@ from collections import deque
 
 import numpy as np
 
-from b2l_jax.inference.varying.spread import Copies, Matrices, Spread
+from b2l_jax.inference.varying.spread import ByChain, Copies, Matrices, Spread
 
 # A trend over more steps than these says nothing about the next one.
 MOST_LAG = 24
@@ -32,33 +32,35 @@ class Foresight:
         self.num_steps = num_steps
         self._past.clear()
 
-    def _trend(self, room: float) -> tuple[int, float]:
-        """The steps that it is taken over, and its weight: the fewest whose noise fits into this room.
+    def _trend(self, sizes: ByChain, room: float) -> tuple[int, ByChain]:
+        """The steps that it is taken over, and its weights: the fewest whose noise fits into this room.
 
-        The first steps on new data have no trend, and the later ones make up for them.
+        A chain is drawn back towards where it was, so a trend grows less than its steps do. The first steps
+        on new data have none, and the later ones make up for them. If no trend fits, all chains take the same
+        share of one, which keeps the bias that is left in proportion to their steps.
         """
-        most = (math.sqrt(room) - 1) / 2
-        for lag in range(1, max(int(min(self.num_steps / 2, MOST_LAG)), 1) + 1):
-            if (weight := 1 / lag / max(1 - lag / self.num_steps, 1 / 2)) <= most:
-                break
-        return lag, min(weight, most)
+        lags = np.arange(1, min(self.num_steps, MOST_LAG + 1))[:, None]
+        weights = sizes / -np.expm1(-lags * sizes) / (1 - lags / self.num_steps)
+        shares = np.minimum((math.sqrt(room) - 1) / 2 / weights.max(1), 1)
+        best = int(shares.argmax())
+        return best + 1, shares[best] * weights[best]
 
     def ahead(
-        self, score: Copies, point: Copies, information: Matrices, roots: Matrices, longest: float
-    ) -> tuple[Copies, float]:
+        self, score: Copies, point: Copies, information: Matrices, roots: Matrices, sizes: ByChain
+    ) -> tuple[Copies, ByChain]:
         """The score one step on, and its noise as a multiple of the information.
 
-        The `longest` step has room for only so much noise. That of a trend would correlate with the earlier
+        The longest step has room for only so much noise. That of a trend would correlate with the earlier
         score's, and so gets a further part that correlates the other way.
         """
-        room = 1 / longest - 1
+        room = 1 / sizes.max() - 1
         remembered = min(NOISE_OF_MEMORY * self.memory, room - 1)
-        lag, weight = self._trend(room - remembered)
+        lag, weights = self._trend(sizes, room - remembered)
         noise = self.spread.times(roots, self.rng.standard_normal(score.shape))
         earlier = self._past[-lag] if lag <= len(self._past) else None
         self._past.append((score, point, noise))
         if earlier is None:
-            return score + math.sqrt(weight / (1 + weight)) * noise, 1 + weight / (1 + weight) + remembered
+            return score + np.sqrt(weights / (1 + weights)) * noise, 1 + weights / (1 + weights) + remembered
         trend = score - earlier[0] + self.spread.times(information, point - earlier[1])
-        balance = math.sqrt(weight * (1 + weight)) * (noise + earlier[2])
-        return score + weight * trend + balance, (1 + 2 * weight) ** 2 + remembered
+        balance = np.sqrt(weights * (1 + weights)) * (noise + earlier[2])
+        return score + weights * trend + balance, (1 + 2 * weights) ** 2 + remembered

@@ -58,9 +58,8 @@ class VaryingMover:
         self.known = Table(self.effects, sampler.known_dyads(guessed)) if guessed else self.table
         # Between two steps of any gaps it takes `num_repeats` times its steps, and so goes further.
         self.num_steps, self.num_repeats, self.num_reported = 1, 1, self.varying.num_reported
-        self.multitude = max((self.varying.size - self.num_reported) / MANY_EFFECTS, 1)
-        self.slowness = self.multitude ** (1 / 3)
-        self.foresight = Foresight(self.spread, rng) if self.multitude > 1 else None
+        self.slowness = max((self.varying.size - self.num_reported) / MANY_EFFECTS, 1) ** (1 / 3)
+        self.foresight = Foresight(self.spread, rng) if self.slowness > 1 else None
         floor = floor_of(self.table, self.effects, self.spread, 1 if is_exact else self.slowness)
         self.proposals = Proposals(self.varying, prior, self.spread, floor, rng)
         self.proposals.take(self._exact_information(), self.rows)
@@ -137,14 +136,14 @@ class VaryingMover:
             self.foresight.begin(self.num_scores)
         for number in range(self.num_scores):
             score, normal = self.spread.pooling @ scores(self.coef).T, proposals.moves.normal
-            point, noisiness = self.rows[self.spread.owners], 1.0
+            point, noisiness = self.rows[self.spread.owners], np.ones(width)
             self._note(score, point)
             if number == 0:
                 pull = (normal.mean - self.theta[:, :terms]) @ normal.precision
                 gradients[:, :terms] = self.spread.summed(score)[:terms].T + pull
             if self.foresight:
                 score, noisiness = self.foresight.ahead(
-                    score, point, proposals.information, proposals.roots, sizes[-1]
+                    score, point, proposals.information, proposals.roots, sizes
                 )
             self.rows, is_diverging = proposals.stepped(self.rows, score, sizes, noisiness)
         self._seen.append((start, is_diverging, gradients))
