@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
+from itertools import chain
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -96,8 +97,8 @@ class Attempt:
 
     def shaped(self, by_round: Sequence[np.ndarray]) -> np.ndarray:
         """The fine chains' values at even steps, laid end to end, and cut into the chains asked for."""
-        values, length = np.concatenate(by_round), math.ceil(self.count / self.fine)
-        values = values[np.arange(length) * len(values) // length, : self.fine].swapaxes(0, 1)
+        steps, length = list(chain.from_iterable(by_round)), math.ceil(self.count / self.fine)
+        values = np.stack([steps[at * len(steps) // length][: self.fine] for at in range(length)], axis=1)
         flat = values.reshape(-1, *values.shape[2:])[: self.count]
         return flat.reshape(self.lengths.num_chains, self.lengths.num_samples, *values.shape[2:])
 

@@ -17,6 +17,7 @@ from b2l_jax.inference.langevin.movers import Mover, Path
 from b2l_jax.inference.varying.mover import VaryingMover
 from b2l_jax.runtime import devices, progress
 from b2l_jax.runtime.threads import on_one_core, side_by_side
+from b2l_jax.samplers.moves.routes import Moves
 from b2l_jax.simulation.choice import as_sweeper
 from b2l_jax.simulation.simulator import Simulator
 from b2l_jax.simulation.sweeper import Sweeper
@@ -161,20 +162,34 @@ class Lockstep:
         part.take_moves(as_sweeper(twins.sampler).with_given(given))
         return twins
 
+    def _tune_for_effects(self, mover: VaryingMover) -> None:
+        """Where the sweeps have become many, the moves of many dyads get another try."""
+        label, part, step = (
+            mover.name,
+            self.parts[mover.name],
+            mover.step_for(self.duration) / mover.num_steps,
+        )
+        if self.memories.get(label, 1) >= self.most_memory:
+            return
+
+        def needs(sampler: Sweeper, least: int) -> tuple[Sweeper, int, int, float]:
+            return sampler, least, *sweeps_for_effects(sampler, mover.theta, least, step, self.rngs[label])
+
+        tried = [needs(plain := self.snapshot(label), part.num_sweeps)]
+        if tried[0][2] > MANY_SWEEPS and not plain.moves:
+            other = plain.with_moves([Moves()] * len(plain.cells))
+            tried.append(needs(other, self._length(label, other, 1, part.num_sweeps)[0]))
+        best, part.num_sweeps, part.score_sweeps, memory = min(tried, key=lambda own: own[2] * own[0].work)
+        if best is not plain:
+            part.take_moves(best)
+        if mover.foresight:
+            mover.foresight.memory = memory
+
     def tune_for_effects(self) -> None:
         """Give each component whose coefficients vary the further sweeps that its scores need here."""
-
-        def tune(mover: VaryingMover) -> None:
-            label, step = mover.name, mover.step_for(self.duration) / mover.num_steps
-            if self.memories.get(label, 1) < self.most_memory:
-                part = self.parts[label]
-                part.score_sweeps, memory = sweeps_for_effects(
-                    self.snapshot(label), mover.theta, part.num_sweeps, step, self.rngs[label]
-                )
-                if mover.foresight:
-                    mover.foresight.memory = memory
-
-        side_by_side([partial(tune, own) for own in self.movers if isinstance(own, VaryingMover)])
+        side_by_side(
+            [partial(self._tune_for_effects, own) for own in self.movers if isinstance(own, VaryingMover)]
+        )
 
     def tune(self, num_sweeps: int | None = None) -> dict[str, Twins]:
         """Give each component the moves and the sweeps that it needs here. Returns the model's twins."""

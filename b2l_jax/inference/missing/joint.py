@@ -25,7 +25,7 @@ FEWEST_STEPS = 500
 # The gaps are kept after every so many steps.
 STEPS_TO_A_COMPLETION = 6
 # Effects are slower to mix than gaps are, and cheaper to move. So they take this many steps to one of the
-# gaps. Many effects take shorter steps and need longer, and so their `slowness` multiplies that twice.
+# gaps. Many effects take shorter steps and have further to go, so this grows faster than their `slowness`.
 LEAD_OVER_GAPS = 3
 
 
@@ -85,7 +85,7 @@ class JointChains(Lockstep):
         """Effects take their lead only afterwards. On sweeps that are not tuned yet, they could run away."""
         super().approach()
         for mover in (own for own in self.movers if isinstance(own, VaryingMover)):
-            mover.num_repeats = round(LEAD_OVER_GAPS * mover.slowness**2)
+            mover.num_repeats = round(LEAD_OVER_GAPS * mover.slowness**1.5)
 
     def forget(self) -> None:
         self.gaps.forget()

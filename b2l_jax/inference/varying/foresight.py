@@ -11,13 +11,13 @@ from collections import deque
 
 import numpy as np
 
-from b2l_jax.inference.varying.spread import ByChain, Copies, Matrices, Spread
+from b2l_jax.inference.varying.spread import Copies, Matrices, Spread
 
 # A trend over more steps than these says nothing about the next one.
 MOST_LAG = 24
 # A score that remembers the last one widens the posterior as further noise would: by twice its memory as that
-# noise lasts, and twice again as the score is late.
-NOISE_OF_MEMORY = 4
+# noise lasts, twice again as the score is late, and about once more for what later scores still remember.
+NOISE_OF_MEMORY = 5
 
 
 class Foresight:
@@ -32,35 +32,33 @@ class Foresight:
         self.num_steps = num_steps
         self._past.clear()
 
-    def _trend(self, sizes: ByChain, room: float) -> tuple[int, ByChain]:
-        """The steps that it is taken over, and its weights: the fewest whose noise fits into this room.
+    def _trend(self, room: float) -> tuple[int, float]:
+        """The steps that it is taken over, and its weight: the fewest whose noise fits into this room.
 
-        A chain is drawn back towards where it was, so a trend grows less than its steps do. The first steps
-        on new data have none, and the later ones make up for them. If no trend fits, all chains take the same
-        share of one, which keeps the bias that is left in proportion to their steps.
+        The first steps on new data have no trend, and the later ones make up for them.
         """
-        lags = np.arange(1, min(self.num_steps, MOST_LAG + 1))[:, None]
-        weights = sizes / -np.expm1(-lags * sizes) / (1 - lags / self.num_steps)
-        shares = np.minimum((math.sqrt(room) - 1) / 2 / weights.max(1), 1)
-        best = int(shares.argmax())
-        return best + 1, shares[best] * weights[best]
+        most = (math.sqrt(room) - 1) / 2
+        for lag in range(1, max(int(min(self.num_steps / 2, MOST_LAG)), 1) + 1):
+            if (weight := 1 / lag / max(1 - lag / self.num_steps, 1 / 2)) <= most:
+                break
+        return lag, min(weight, most)
 
     def ahead(
-        self, score: Copies, point: Copies, information: Matrices, roots: Matrices, sizes: ByChain
-    ) -> tuple[Copies, ByChain]:
+        self, score: Copies, point: Copies, information: Matrices, roots: Matrices, longest: float
+    ) -> tuple[Copies, float]:
         """The score one step on, and its noise as a multiple of the information.
 
-        The longest step has room for only so much noise. That of a trend would correlate with the earlier
+        The `longest` step has room for only so much noise. That of a trend would correlate with the earlier
         score's, and so gets a further part that correlates the other way.
         """
-        room = 1 / sizes.max() - 1
+        room = 1 / longest - 1
         remembered = min(NOISE_OF_MEMORY * self.memory, room - 1)
-        lag, weights = self._trend(sizes, room - remembered)
+        lag, weight = self._trend(room - remembered)
         noise = self.spread.times(roots, self.rng.standard_normal(score.shape))
         earlier = self._past[-lag] if lag <= len(self._past) else None
         self._past.append((score, point, noise))
         if earlier is None:
-            return score + np.sqrt(weights / (1 + weights)) * noise, 1 + weights / (1 + weights) + remembered
+            return score + math.sqrt(weight / (1 + weight)) * noise, 1 + weight / (1 + weight) + remembered
         trend = score - earlier[0] + self.spread.times(information, point - earlier[1])
-        balance = np.sqrt(weights * (1 + weights)) * (noise + earlier[2])
-        return score + weights * trend + balance, (1 + 2 * weights) ** 2 + remembered
+        balance = math.sqrt(weight * (1 + weight)) * (noise + earlier[2])
+        return score + weight * trend + balance, (1 + 2 * weight) ** 2 + remembered

@@ -62,7 +62,7 @@ class Proposals:
         return self.spread.times(roots, np.sqrt(factors) * normals)
 
     def proposed(
-        self, rows: Values, score: Copies, sizes: ByChain, noisiness: ByChain | float
+        self, rows: Values, score: Copies, sizes: ByChain, noisiness: float
     ) -> tuple[Values, Copies]:
         """New rows, and the linear term that they were drawn under.
 
@@ -78,7 +78,7 @@ class Proposals:
         return self.moves.apply(rows, likelihood), linear
 
     def stepped(
-        self, rows: Values, score: Copies, sizes: ByChain, noisiness: ByChain | float
+        self, rows: Values, score: Copies, sizes: ByChain, noisiness: float
     ) -> tuple[Values, Bool[np.ndarray, " chain"]]:
         """The rows after a step without a decision; and where it diverged, and was cut short."""
         spread, move = self.spread, self.proposed(rows, score, sizes, noisiness)[0] - rows
