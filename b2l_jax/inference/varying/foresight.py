@@ -16,8 +16,8 @@ from b2l_jax.inference.varying.spread import Copies, Matrices, Spread
 # A trend over more steps than these says nothing about the next one.
 MOST_LAG = 24
 # A score that remembers the last one widens the posterior as further noise would: by twice its memory as that
-# noise lasts, twice again as the score is late, and about once more for what later scores still remember.
-NOISE_OF_MEMORY = 5
+# noise lasts, and twice again as the score is late.
+NOISE_OF_MEMORY = 4
 
 
 class Foresight:
