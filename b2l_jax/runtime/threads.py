@@ -6,7 +6,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, Future, ThreadPoolExecutor, as_completed, wait
 from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
@@ -80,7 +80,7 @@ def on_cores(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     pool = _pool(os.getpid(), num_cores())
     futures = [pool.submit(contextvars.copy_context().run, work) for _ in range(cores)]
     try:
-        for future in futures:
+        for future in as_completed(futures):
             future.result()
         return results
     finally:

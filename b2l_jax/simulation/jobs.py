@@ -20,7 +20,7 @@ from b2l_jax.runtime.xla import VECTOR_OPTIONS, can_be_routine, one_routine
 from b2l_jax.samplers import running
 from b2l_jax.samplers.chains import Chains, Recipe
 
-# For so many calls, it is quicker to hand each its schedule than to put that on the device first.
+# Past so many calls, it pays to put their schedule on the device once.
 FEW_JOBS = 4
 
 
@@ -73,7 +73,7 @@ def run_stacked(jobs: Sequence[Job]) -> list[Result]:
 
 
 def _alone(recipe: Recipe, *job: Any) -> tuple[dict[str, Any], Array]:
-    """Of the chains it returns only what changes. Each further array costs as much as ten dyads do."""
+    """Of the chains it returns only what changes, as each array costs a small network's call some time."""
     chains, records = running.run(recipe, *job)
     return {"words": chains.words, "coef": chains.coef, "tally": chains.tally}, records
 
