@@ -4,7 +4,7 @@ A sweep updates each free dyad in turn or, for a network that has a `Pace`, make
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from b2l_jax.network import NONE, POS, Decays, Neighbourhood, Network, Words
 from b2l_jax.runtime import devices
-from b2l_jax.runtime.xla import barrier, inner_routine, take
+from b2l_jax.runtime.xla import barrier, inner_routine, nests_routines, take
 from b2l_jax.samplers.chains import Chains, Recipe
 from b2l_jax.samplers.matrix.step import stepped
 from b2l_jax.samplers.moves.rewiring import num_rewirings, rewired
@@ -27,7 +27,7 @@ from b2l_jax.samplers.sweep.spans import stretches
 from b2l_jax.samplers.sweep.update import update, weighed
 from b2l_jax.samplers.taper import Excess
 from b2l_jax.samplers.uniforms import uniforms
-from b2l_jax.terms.statistics import Changes
+from b2l_jax.terms.statistics import Changes, OverCells
 
 # The records of one call. It is a shape, so that runs of every length share a program.
 MAX_RECORDS = 128
@@ -106,32 +106,62 @@ def _sweep(
     return chains._replace(words=carry[0])
 
 
-def _summed(shares: list[Float[Array, "row chain"]]) -> Float[Array, "statistic chain"]:
-    """Each one's sum over its rows, in two stages. They share the second, which compiles sooner."""
+def _parts(shares: Float[Array, "row chain"]) -> Float[Array, "part chain"]:
+    stages = barrier(shares).reshape(math.gcd(len(shares), SUM_STAGES), -1)
+    return over_rows(stages).reshape(-1, shares.shape[1])
 
-    def parts(values: Float[Array, "row chain"]) -> Float[Array, "part chain"]:
-        stages = barrier(values).reshape(math.gcd(len(values), SUM_STAGES), -1)
-        return over_rows(stages).reshape(-1, values.shape[1])
 
-    every = list(map(parts, shares))
-    most = max(map(len, every))
+def _parts_by_stage(
+    statistics: Sequence[OverCells], network: Network, words: Words, decays: Decays
+) -> list[Float[Array, "part chain"]]:
+    """The `_parts` of their differences, without the stages that hold only padding."""
+    size = network.num_cells // math.gcd(network.num_cells, SUM_STAGES)
+
+    def with_stage(number: Array, parts: list[Array]) -> list[Array]:
+        window = partial(
+            lax.dynamic_slice_in_dim, start_index=number * size, slice_size=size, allow_negative_indices=False
+        )
+        now, observed = (
+            [statistic.shares_in(window, network, own, decays) for statistic in statistics]
+            for own in (words, network.words)
+        )
+        return [part + (one - other) for part, one, other in zip(parts, now, observed, strict=True)]
+
+    count = (network.real[: network.num_cells].sum(dtype=jnp.int32) + size - 1) // size
+    zeros = jnp.zeros((size, words[0].shape[1]), jnp.float32)
+    return lax.fori_loop(jnp.int32(0), count, with_stage, [zeros] * len(statistics))
+
+
+def _summed(parts: Sequence[Float[Array, "part chain"]]) -> Float[Array, "statistic chain"]:
+    """All statistics share this sum, which compiles sooner."""
+    most = max(map(len, parts))
     return jnp.stack(
-        [lax.pad(own, np.float32(0), [(0, most - len(own), 0), (0, 0, 0)]) for own in every]
+        [lax.pad(own, np.float32(0), [(0, most - len(own), 0), (0, 0, 0)]) for own in parts]
     ).sum(1)
 
 
 @broadcasting
-def measuring(recipe: Recipe, network: Network, decays: Decays) -> Callable[[Words], Array]:
+def measuring(
+    recipe: Recipe, network: Network, decays: Decays, skips_padding: bool = False
+) -> Callable[[Words], Array]:
     """A function that gives the statistics less the observed ones, as `[statistic, chain]`.
 
-    Taken cell by cell, the differences keep their digits.
+    Taken cell by cell, the differences keep their digits. The loop that `skips_padding` gives the same
+    numbers, but has no derivative.
     """
-    observed = [statistic.shares(network, network.words, decays) for statistic in recipe.statistics]
+    staged = [own for own in recipe.statistics if isinstance(own, OverCells) and skips_padding]
+    whole = {
+        own: own.shares(network, network.words, decays) for own in recipe.statistics if own not in staged
+    }
 
     @broadcasting
     def measure(words: Words) -> Float[Array, "statistic chain"]:
-        pairs = zip(recipe.statistics, observed, strict=True)
-        return _summed([statistic.shares(network, words, decays) - own for statistic, own in pairs])
+        parts = {
+            own: _parts(own.shares(network, words, decays) - observed) for own, observed in whole.items()
+        }
+        if staged:
+            parts |= zip(staged, _parts_by_stage(staged, network, words, decays), strict=True)
+        return _summed([parts[own] for own in recipe.statistics])
 
     return measure
 
@@ -191,7 +221,8 @@ def run(
     num_free, (num_statistics, num_chains) = len(network.free), chains.coef.shape
     is_tapered, is_swapping = chains.penalty is not None, schedule.swap_group > 1
 
-    measure = measuring(recipe, network, chains.decays)
+    # A further loop pays only where it is part of one routine.
+    measure = measuring(recipe, network, chains.decays, skips_padding=nests_routines())
 
     def recorded(words: Words) -> Float[Array, "set*statistic chain"]:
         if probes is None:

@@ -1,7 +1,7 @@
 """The few statistics that the sweep knows. Every term is a weighted sum of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
@@ -16,6 +16,7 @@ from b2l_jax.terms.weights import Weight
 
 Shares = Float[Array, "row chain"]
 Changes = list[Float[Array, "*partner chain"]]
+Window = Callable[[Array], Array]  # From a table that starts with the cells' rows, it takes some of those.
 
 
 class Statistic(ABC):
@@ -42,8 +43,14 @@ class Statistic(ABC):
         """Values that add up to the statistic with the dyad in `state`, less that with the dyad empty."""
 
 
-def _cells(network: Network, words: Words) -> Words:
-    return tuple(word[: network.num_cells] for word in words)
+class OverCells(Statistic):
+    """One with a share for each cell, which can be worked out for some cells alone."""
+
+    @abstractmethod
+    def shares_in(self, window: Window, network: Network, words: Words, decays: Decays) -> Shares: ...
+
+    def shares(self, network: Network, words: Words, decays: Decays) -> Shares:
+        return self.shares_in(lambda table: table[: network.num_cells], network, words, decays)
 
 
 def given(*counters: Counter | None) -> tuple[Counter, ...]:
@@ -58,15 +65,15 @@ def if_marked(values: Array, network: Network, rows: Words, *marks: Mark | None)
 
 
 @dataclass(frozen=True)
-class Dyadic(Statistic):
+class Dyadic(OverCells):
     """The sum of a covariate over ties."""
 
     ties: int
     slot: int
 
-    def shares(self, network: Network, words: Words, decays: Decays) -> Shares:
-        tied = is_in(network.packing.state(_cells(network, words)), self.ties)
-        return where(tied, network.covariates[self.slot], 0.0)
+    def shares_in(self, window: Window, network: Network, words: Words, decays: Decays) -> Shares:
+        tied = is_in(network.packing.state(tuple(map(window, words))), self.ties)
+        return where(tied, window(network.covariates[self.slot]), 0.0)
 
     def change(self, near: Neighbourhood, state: int) -> Changes:
         return [near.covariate(self.slot)] if is_in(state, self.ties) else []
@@ -103,7 +110,7 @@ class Degrees(Statistic):
 
 
 @dataclass(frozen=True)
-class Partners(Statistic):
+class Partners(OverCells):
     """The sum, over dyads whose state is in `base`, of a weight of their number of shared partners."""
 
     base: tuple[int, ...]
@@ -123,9 +130,9 @@ class Partners(Statistic):
         state = network.packing.state(rows, self.path.within)
         return if_marked(reduce(or_, [state == base for base in self.base]), network, rows, self.among)
 
-    def shares(self, network: Network, words: Words, decays: Decays) -> Shares:
-        cells = _cells(network, words)
-        counted = self._is_base(network, cells) & network.real[: network.num_cells, None]
+    def shares_in(self, window: Window, network: Network, words: Words, decays: Decays) -> Shares:
+        cells = tuple(map(window, words))
+        counted = self._is_base(network, cells) & window(network.real)[:, None]
         return where(counted, self.weight.total(network.packing.count(cells, self.path), decays), 0.0)
 
     def own_change(self, near: Neighbourhood, state: int) -> Changes:
@@ -153,7 +160,7 @@ class Partners(Statistic):
 
 
 @dataclass(frozen=True)
-class PathPairs(Statistic):
+class PathPairs(OverCells):
     """The sum over all dyads of the product of two counts of shared partners.
 
     No tie may complete both paths for one dyad, so the paths differ in their legs' signs or directions.
@@ -174,9 +181,9 @@ class PathPairs(Statistic):
     def reads_every_dyad(self) -> bool:
         return True
 
-    def shares(self, network: Network, words: Words, decays: Decays) -> Shares:
+    def shares_in(self, window: Window, network: Network, words: Words, decays: Decays) -> Shares:
         first, second = (
-            network.packing.count(_cells(network, words), path).astype(np.float32)
+            network.packing.count(tuple(map(window, words)), path).astype(np.float32)
             for path in (self.first, self.second)
         )
         return first * second
@@ -194,7 +201,7 @@ class PathPairs(Statistic):
 
 
 @dataclass(frozen=True)
-class Reciprocity(Statistic):
+class Reciprocity(OverCells):
     """The number of ties in `sent` that a tie in `returned` answers."""
 
     sent: int
@@ -206,10 +213,10 @@ class Reciprocity(Statistic):
     def counters(self) -> tuple[Counter, ...]:
         return given(self.within, self.among)
 
-    def shares(self, network: Network, words: Words, decays: Decays) -> Shares:
-        cells = _cells(network, words)
-        state = network.packing.state(cells, self.within)
-        answered = is_in(state, self.sent) & is_in(state[network.ends[:, 3]], self.returned)
+    def shares_in(self, window: Window, network: Network, words: Words, decays: Decays) -> Shares:
+        cells, reverses = tuple(map(window, words)), tuple(word[window(network.ends)[:, 3]] for word in words)
+        state, reverse = (network.packing.state(own, self.within) for own in (cells, reverses))
+        answered = is_in(state, self.sent) & is_in(reverse, self.returned)
         return if_marked(answered.astype(np.float32), network, cells, self.among)
 
     def change(self, near: Neighbourhood, state: int) -> Changes:
