@@ -7,7 +7,7 @@ the proposal. So a table here has its chains twice: the completed data, and then
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
@@ -38,6 +38,7 @@ class Offers(NamedTuple):
     cells: UInt[Array, " offer"]
     before: UInt[Array, "offer chain"]  # the states that the cell may have now
     after: UInt[Array, "offer chain"]  # and those that it may have if the offer is taken
+    landing: UInt[Array, "offer chain"]  # those of them that it is then put in
     # What covariates that read the gap then add to each state: of the cell, and of its reverse.
     shifts: Float[Array, "offer 2 3 chain"] | None = None
     # If a taper's centre is the completed data: their statistics now, and the number 1, in its units.
@@ -78,6 +79,19 @@ def _tapered(
     return weights(excess), weights(moved), lambda state: empty + of_state(recipe, steps, state)
 
 
+class Weighing(NamedTuple):
+    """What an offer means to a network."""
+
+    log_ratio: Float[Array, " chain"]  # of the network's weights, summed over the cell's own states
+    around: Around
+    state: UInt[Array, " chain"]  # the cell's, if the offer is taken
+    excess_at: Callable[[Array], Array] | None  # from a state to any taper's excess
+
+    def written(self, is_taken: Bool[Array, " chain"]) -> tuple[Words, Excess]:
+        state = barrier(jnp.where(is_taken, self.state, self.around.state))
+        return self.around.written(state), self.excess_at and self.excess_at(state)
+
+
 def _weighed(
     recipe: Recipe,
     network: Network,
@@ -86,11 +100,7 @@ def _weighed(
     offers: Offers,
     at: Array,
     uniform: Array,
-) -> tuple[Float[Array, " chain"], Callable[[Array], tuple[Words, Excess]]]:
-    """The log of the factor by which an offer changes a network's weight, summed over the cell's own states.
-
-    With it comes a function that gives the words and a taper's excess, from where the offer is taken.
-    """
+) -> Weighing:
     every = replace(recipe, states=(NONE, POS, NEG) if NEG in recipe.states else (NONE, POS))
     around = Around.of(network, chains.words, take(offers.cells, at), chains.decays)
     before, after = take(offers.before, at), take(offers.after, at)
@@ -114,28 +124,34 @@ def _weighed(
             jnp.where(_is_among(state, states), weight, RULED_OUT) for state, weight in enumerate(weights)
         ]
 
-    old, new = allowed(old, before), allowed(new, after)
-    top = _log_total(new)
+    landing = allowed(new, take(offers.landing, at))
+    top = jnp.max(jnp.stack(landing), 0)
     # `draw` takes odds against the first state. Those stay in range if that state is only very unlikely.
-    first = jnp.maximum(new[0] - top, -jnp.float32(80))
-    drawn = draw(every, [own - top - first for own in new[1:]], uniform).astype(around.state.dtype)
-
-    def written(is_taken: Bool[Array, " chain"]) -> tuple[Words, Excess]:
-        state = barrier(jnp.where(is_taken & (before != after), drawn, around.state))
-        return around.written(state), excess_at and excess_at(state)
-
-    return top - _log_total(old) + elsewhere, written
+    first = jnp.maximum(landing[0] - top, -jnp.float32(80))
+    drawn = draw(every, [own - top - first for own in landing[1:]], uniform).astype(around.state.dtype)
+    log_ratio = _log_total(allowed(new, after)) - _log_total(allowed(old, before)) + elsewhere
+    return Weighing(log_ratio, around, jnp.where(before != after, drawn, around.state), excess_at)
 
 
 @broadcasting
 def imposed(recipe: Recipe, network: Network, chains: Chains, offers: Offers, count: Int[Array, ""]) -> Words:
-    """The words with the first offers taken. A cell that they set free is drawn given the rest."""
+    """The words with the first offers taken.
 
-    def one(at: Array, words: Words) -> Words:
-        now, uniform = chains._replace(words=words), barrier(uniform_at(chains.seed, jnp.int32(0), at))
-        return _weighed(recipe, network, now, None, offers, at, uniform)[1](jnp.array(True))[0]
+    A cell that they set free is drawn given the network as it was. So when proposals are taken back, it
+    answers to the other proposals, as the rest of the network has done.
+    """
 
-    return inner_routine(lambda words: lax.fori_loop(jnp.int32(0), count, one, words))(chains.words)
+    def with_drawn(at: Array, states: Array) -> Array:
+        uniform = barrier(uniform_at(chains.seed, jnp.int32(0), at))
+        state = barrier(_weighed(recipe, network, chains, None, offers, at, uniform).state)
+        return lax.dynamic_update_index_in_dim(states, state, at, 0, allow_negative_indices=False)
+
+    def written(at: Array, words: Words) -> Words:
+        return Around.of(network, words, take(offers.cells, at), chains.decays).written(take(states, at))
+
+    empty = jnp.zeros(offers.after.shape, chains.words[0].dtype)
+    states = inner_routine(partial(lax.fori_loop, jnp.int32(0), count, with_drawn))(empty)
+    return inner_routine(partial(lax.fori_loop, jnp.int32(0), count, written))(chains.words)
 
 
 def _doubled(network: Network, chains: Chains) -> tuple[Network, Chains]:
@@ -175,10 +191,10 @@ def decided(
             _weighed(recipe, network, chains._replace(words=words), excess, offers, at, uniform)
             for (recipe, network, chains, offers), (words, excess) in zip(doubled, carry[0], strict=True)
         ]
-        total = barrier(reduce(add, [log_ratio for log_ratio, _ in weighings]))
+        total = barrier(reduce(add, [own.log_ratio for own in weighings]))
         is_taken = barrier(total[:width] - total[width:] > take(thresholds, at))
         taken = lax.dynamic_update_index_in_dim(carry[1], is_taken, at, 0, allow_negative_indices=False)
-        return [written(jnp.tile(is_taken, 2)) for _, written in weighings], taken
+        return [own.written(jnp.tile(is_taken, 2)) for own in weighings], taken
 
     start = [
         (

@@ -226,7 +226,7 @@ class LaidOut(Simulator):
             own, known = self.cells[place], self.cut.transitions[place].known[0]
             known = known & ~guessed[place] if guessed else known
             cells = np.flatnonzero(known[own.tails, own.heads][: own.num_free])
-            observed = (self._states(None, place)[cells, :1] == self.recipe.states).argmax(1)
+            observed = (self.states_of(None, place)[cells, :1] == self.recipe.states).argmax(1)
             found.append((Dyads(self.weighted(place, changes)[cells], np.ones(len(cells))), cells, observed))
         return found
 
@@ -247,9 +247,9 @@ class LaidOut(Simulator):
         found = np.empty((effects.starts[-1], len(run.coef)))
         found[effects.of_terms] = run.differences[: len(self.cells), -1].mT
         for place in range(len(effects.incidences)):
-            observed = self._states(None, place)[:, : len(run.coef)]
+            observed = self.states_of(None, place)[:, : len(run.coef)]
             found[effects.of_nodes(place)] = effects.node_differences(
-                place, self._states(run, place), observed
+                place, self.states_of(run, place), observed
             )
         return found
 
@@ -264,7 +264,7 @@ class LaidOut(Simulator):
             self.table.chances(self.effects.natural(coef))[1] if self.effects else super().pseudo_values(coef)
         )
 
-    def _states(self, run: Run | None, transition: int) -> Int[np.ndarray, "row chain"]:
+    def states_of(self, run: Run | None, transition: int) -> Int[np.ndarray, "row chain"]:
         """The state of each cell where a run ended, or else in the data."""
         network = self.networks[transition]
         batches = [batch.words for batch in run.chains[transition]] if run else [network.words]
@@ -272,7 +272,7 @@ class LaidOut(Simulator):
         return states[:, : len(run.coef)] if run else states
 
     def free_states(self, run: Run | None = None) -> list[Int[np.ndarray, "free chain"]]:
-        return [self._states(run, place)[: cells.num_free] for place, cells in enumerate(self.cells)]
+        return [self.states_of(run, place)[: cells.num_free] for place, cells in enumerate(self.cells)]
 
     def state_counts(self, run: Run | None = None) -> Int[np.ndarray, "chain state"]:
         return (np.vstack(self.free_states(run))[..., None] == self.recipe.states).sum(0)
@@ -295,7 +295,7 @@ class LaidOut(Simulator):
     ) -> Int[np.ndarray, "chain node node"]:
         """The signs where a run's chains ended, or its first `count`, over the transition's nodes."""
         cells = self.cells[transition]
-        return cells.spread(SIGN_OF_STATE[self._states(run, transition)[: len(cells.tails), :count]].T)
+        return cells.spread(SIGN_OF_STATE[self.states_of(run, transition)[: len(cells.tails), :count]].T)
 
     def tally_of(self, run: Run, transition: int) -> Int[np.ndarray, "2 chain node node"]:
         """After how many of a run's sweeps each free dyad was a tie, and a positive one."""

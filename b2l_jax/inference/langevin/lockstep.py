@@ -176,7 +176,7 @@ class Lockstep:
             return sampler, least, *sweeps_for_effects(sampler, mover.theta, least, step, self.rngs[label])
 
         tried = [needs(plain := self.snapshot(label), part.num_sweeps)]
-        if tried[0][2] > MANY_SWEEPS and not plain.moves:
+        if tried[0][2] > MANY_SWEEPS / mover.slowness and not plain.moves:
             other = plain.with_moves([Moves()] * len(plain.cells))
             tried.append(needs(other, self._length(label, other, 1, part.num_sweeps)[0]))
         best, part.num_sweeps, part.score_sweeps, memory = min(tried, key=lambda own: own[2] * own[0].work)

@@ -14,7 +14,7 @@ from b2l_jax.simulation.twins import swept_alike
 NUM_RECORDS, MOST_LAG = 48, 4
 # Memory widens every value of an effect in proportion to the step. Their sd adds that up, while its own
 # posterior narrows. So the memory that is allowed is this, over the step and the root of their number.
-HEAT_OF_ONE_VALUE = 0.1
+HEAT_OF_ONE_VALUE = 0.15
 # That memory is looked at whenever the sweeps have grown by this factor, up to so many times the least.
 GROWTH, MOST_GROWTH = 1.2, 8
 
@@ -65,7 +65,7 @@ def sweeps_for_effects(
     weights = np.zeros((len(effects.varying.effects), len(first)))
     for row, own in zip(weights, effects.varying.effects, strict=True):
         row[own.at] = 1 / (variances[own.at] + coef[:, own.sd].mean() ** -2)
-    whole, sizes = weights @ variances, np.count_nonzero(weights, axis=1)
+    whole, sizes = weights @ variances, np.count_nonzero(weights * variances, axis=1)
     while count < MOST_GROWTH * least:
         runs = swept_alike(sampler, coef, runs, target - count, rng, first=count)
         kept = weights @ (first * difference(runs)).mean(1) / 2

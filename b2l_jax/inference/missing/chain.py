@@ -18,6 +18,7 @@ from jaxtyping import Bool, Float, Int, UInt
 from b2l_jax.data.codes import UNKNOWN
 from b2l_jax.inference.missing.entangled import Entangled
 from b2l_jax.inference.missing.linked import Linked
+from b2l_jax.inference.missing.rota import Rota
 from b2l_jax.inference.missing.simulated import is_entangled, reading_slots, shapes_of, watched_in
 from b2l_jax.model.gaps import Gaps, Weights
 from b2l_jax.model.model import Model
@@ -54,17 +55,6 @@ class Turn(NamedTuple):
     seed: UInt[np.ndarray, "2 lane"]
 
 
-def _rivals(gaps: Gaps, order: int) -> tuple[Int[np.ndarray, " gap"], Int[np.ndarray, " gap"]]:
-    """Each gap's group, and its rank there. A group is of one pair, in waves that are read together."""
-    size = len(gaps.panel.nodes)
-    pairs = np.minimum(gaps.tails, gaps.heads) * size + np.maximum(gaps.tails, gaps.heads)
-    ranked = np.lexsort((gaps.waves, pairs))
-    is_first = np.r_[True, (np.diff(pairs[ranked]) != 0) | (np.diff(gaps.waves[ranked]) > order)]
-    groups = is_first.cumsum() - 1
-    back = np.argsort(ranked)
-    return groups[back], (np.arange(len(gaps)) - np.flatnonzero(is_first)[groups])[back]
-
-
 class GapChains:
     """`weights` holds each chain's completion, and is whole after every step."""
 
@@ -83,8 +73,7 @@ class GapChains:
         pieces = pieces_of(model, panel)
         pieces |= {name: at_gaps(pieces[name], panel) for name in model.formulas if not is_scored}
         self.pieces = {label: piece for label, piece in pieces.items() if piece.moving}
-        self.groups, self.ranks = _rivals(gaps, max(piece.order for piece in self.pieces.values()))
-        self.lots: Float[np.ndarray, "group lane"] = np.zeros((self.groups.max() + 1, self.width))
+        self.rota = Rota(gaps, max(piece.order for piece in self.pieces.values()), rng)
         self.num_offers = power_of_two(int(np.bincount(gaps.waves).max()))
         samples = gaps.placed(self.values[self._drawn(self.is_possible, NUM_SAMPLES)])
         slots = {label: reading_slots(piece, gaps, samples) for label, piece in self.pieces.items()}
@@ -115,21 +104,19 @@ class GapChains:
         """Let the proposals follow the chains as they are now, and not as they began."""
         self.counts *= FIRST_STEPS * self.width / self.counts.sum(1, keepdims=True)
 
-    def _proposed(
-        self, shares: Float[np.ndarray, " lane"], is_reordered: bool
-    ) -> tuple[Weights, Float[np.ndarray, "gap lane"]]:
+    def _proposed(self, shares: Float[np.ndarray, " lane"]) -> tuple[Weights, Float[np.ndarray, "gap lane"]]:
         """New weights, and the level that the log of each one's exchange ratio must pass."""
-        chances, now = self._chances(), self.weights - self.values[0]
+        chances, proposed = self._chances(), self.weights.copy()
         if any(isinstance(part, Entangled) for part in self.parts.values()):
             shares = shares * min(MOST_CHANGES_AT_ONCE / (1 - (chances**2).sum(1)).sum() / shares.min(), 1)
-        # At most one of a group is offered, so that each change of a cell or a covariate has one cause.
-        stretches = np.minimum(shares, 1 / np.bincount(self.groups)[:, None])
-        self.lots = self.rng.random(stretches.shape) if is_reordered else (self.lots + stretches) % 1
-        is_offered = (self.lots // stretches)[self.groups] == self.ranks[:, None]
+        visited, is_offered = self.rota.next(shares)
+        chances, now = chances[visited], self.weights[visited] - self.values[0]
         new = np.where(is_offered, self._drawn(chances, self.width), now)
         odds = np.take_along_axis(chances, new, 1) / np.take_along_axis(chances, now, 1)
-        thresholds = np.log(odds) - self.rng.exponential(size=new.shape)
-        return self.values[new], np.where(new == now, np.inf, thresholds).astype(np.float32)
+        levels = np.log(odds) - self.rng.exponential(size=new.shape)
+        thresholds = np.full(proposed.shape, np.inf, np.float32)
+        proposed[visited], thresholds[visited] = self.values[new], np.where(new == now, np.inf, levels)
+        return proposed, thresholds
 
     def _decided(
         self, linked: list[Linked], thresholds: Float[np.ndarray, "gap lane"], turn: Turn
@@ -180,15 +167,12 @@ class GapChains:
                 part.keep(by_place, self.rng)
         return weights
 
-    def advance(self, coef: Coefficients, shares: Float[np.ndarray, " lane"], is_reordered: bool) -> None:
-        """One step, in which each chain is offered this share of the gaps.
-
-        Unless their order is drawn anew, they are the next in it, so that no gap waits long for its turn.
-        """
+    def advance(self, coef: Coefficients, shares: Float[np.ndarray, " lane"]) -> None:
+        """One step, in which each chain is offered this share of the gaps."""
         progress.check_time()
         linked = {label: part for label, part in self.parts.items() if isinstance(part, Linked)}
         entangled = {label: part for label, part in self.parts.items() if isinstance(part, Entangled)}
-        proposed, thresholds = self._proposed(shares, is_reordered)
+        proposed, thresholds = self._proposed(shares)
         rngs = dict(zip(linked, self.rng.spawn(len(linked)), strict=True))
         side_by_side(
             [partial(own.propose, coef[label], proposed, rngs[label]) for label, own in linked.items()]

@@ -24,6 +24,9 @@ from b2l_jax.simulation.sweeper import Sweeper
 FEWEST_STEPS = 500
 # The gaps are kept after every so many steps.
 STEPS_TO_A_COMPLETION = 6
+# The bias of a share of gaps adds up over them, while the posterior narrows. So past this many gaps, the
+# share falls with the root of their number.
+MANY_GAPS = 2500
 # Effects are slower to mix than gaps are, and cheaper to move. So they take this many steps to one of the
 # gaps. Many effects take shorter steps and have further to go, so this grows faster than their `slowness`.
 LEAD_OVER_GAPS = 3
@@ -78,14 +81,17 @@ class JointChains(Lockstep):
         # The coarse chains are offered more of the gaps, and so show that bias too.
         is_fine = np.arange(self.width) < num_fine(self.width)
         shares = np.where(is_fine, 1 / COARSENESS, 1) * self.duration / FIRST_STEP
-        self.gaps.advance(self.coef, np.ones(self.width) if is_bold else shares, number % COARSENESS == 1)
+        shares *= min(MANY_GAPS / len(self.gaps.gaps), 1) ** 0.5
+        self.gaps.advance(self.coef, np.ones(self.width) if is_bold else shares)
         return [self.gaps.weights] * (number % STEPS_TO_A_COMPLETION == 0)
 
     def approach(self) -> None:
         """Effects take their lead only afterwards. On sweeps that are not tuned yet, they could run away."""
         super().approach()
-        for mover in (own for own in self.movers if isinstance(own, VaryingMover)):
-            mover.num_repeats = round(LEAD_OVER_GAPS * mover.slowness**1.5)
+        varying = [own for own in self.movers if isinstance(own, VaryingMover)]
+        for mover in varying:  # Beside a slower one, it needs less of a lead to keep up.
+            share = mover.slowness / max(own.slowness for own in varying)
+            mover.num_repeats = max(round(LEAD_OVER_GAPS * mover.slowness**1.5 * share), 1)
 
     def forget(self) -> None:
         self.gaps.forget()

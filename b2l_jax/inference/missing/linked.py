@@ -9,11 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt
 
-from b2l_jax.inference.missing.simulated import Simulated, transitions_of
-from b2l_jax.model.components import seen_in
+from b2l_jax.inference.missing.simulated import Simulated, outcomes_of, transitions_of
 from b2l_jax.model.gaps import Weights
-from b2l_jax.model.strength import num_levels
-from b2l_jax.network import Network, Words, is_in, state_of, with_fields
+from b2l_jax.network import Network, Words, is_in, with_fields
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.seeds import raw_keys
@@ -60,7 +58,7 @@ class Linked(Simulated):
     def start(self, weights: Weights) -> None:
         """At the weights that it was laid out with, in every lane."""
         self.sampler = self._in_lanes(self.plain).recounted()
-        self.levels, self.states, self.is_free = self._tables()
+        self.levels, self.states, self.is_free = outcomes_of(self.piece, self.gaps)
         self.places = list(map(self._places, self.plain.cut.transitions, self.plain.cells, self.watched))
         self.is_one_routine = not devices.is_accelerator() and all(
             is_one_routine(self.plain.recipe, bare(own)) for own in self.plain.networks
@@ -68,18 +66,6 @@ class Linked(Simulated):
         self.place_of = {wave: place for place, wave in enumerate(self.piece.moving)}
         self.views = self._views(weights)
         self.num_rows = power_of_two(max(len(own.cells) for own in self.places))
-
-    def _tables(self) -> tuple[Int[np.ndarray, " weight"], np.ndarray, np.ndarray]:
-        """A cell's state, and whether it is free, by its weight in the earlier and in the later wave."""
-        most = num_levels(self.gaps.panel)
-        levels = np.arange(-most, most + 1, dtype=np.int8)
-        later, earlier = np.broadcast_arrays(levels[:, None, None], levels[:, None, None, None])
-        weights = np.stack([later, earlier]).reshape(2, -1, 1, 1) * (1 - np.eye(2, dtype=np.int8))
-        signs, whole = np.sign(weights), self.plain.cut.transitions[0]
-        whole = replace(whole, past=signs[1:], observed=signs[0], free=np.ones_like(signs[0], bool))
-        own = seen_in(self.piece.name, whole.with_weights(weights))
-        shape = len(levels), len(levels)
-        return levels, state_of(own.observed[:, 0, 1]).reshape(shape), own.free[:, 0, 1].reshape(shape)
 
     def _lookup(self, weights: Weights) -> Int[np.ndarray, "gap+weight lane"]:
         """The places of the gaps' weights among all weights, and then the place of each weight itself."""
@@ -146,8 +132,9 @@ class Linked(Simulated):
             before, after, (chains,) = old[place].simulated, new[place].simulated, run.chains[place]
             if not len(rows := np.flatnonzero((before != after).any(1))):
                 return [chains]
-            own = self.places[place].cells[rows], before[rows], after[rows]
-            offers = Offers(*(_padded_to(self.num_rows, each) for each in own))
+            offers = _padded(
+                Offers(self.places[place].cells[rows], before[rows], after[rows], after[rows]), self.num_rows
+            )
             function = _imposed_as_one if self.is_one_routine else sampling.imposed
             words = compiled(function, self.sampler.recipe).start(
                 bare(self.sampler.networks[place]),
@@ -161,8 +148,13 @@ class Linked(Simulated):
         return replace(run, chains=on_cores(one, range(len(old))))
 
     def propose(self, coef: Coef, proposed: Weights, rng: np.random.Generator) -> None:
-        """Let the simulated networks settle under the proposed weights, and put the present ones back."""
+        """Let the simulated networks settle under the proposed weights, and put the present ones back.
+
+        The `answers` are the states that their cells had then. A cell goes back to its own if its proposal is
+        taken, as a new draw would not have answered to the proposals that are still to be decided.
+        """
         self.proposed = self._views(proposed)
+        self.answers = [own.simulated for own in self.proposed]
         run = self.sampler.begun(coef.copy(), rng, self.run)
         # Where only the cell itself hears of its gap, its states are summed over, and no network is needed.
         views = zip(self.views, self.proposed, strict=True)
@@ -184,6 +176,10 @@ class Linked(Simulated):
                 ]
                 sampler = sampler.with_networks(networks).recounted()
             there = self.swept(sampler, coef, there, rng)
+            self.answers = [
+                1 << sampler.states_of(there, place)[own.cells].astype(np.uint8)
+                for place, own in enumerate(self.places)
+            ]
             back = self._imposed(there, self.proposed, self.views, rng).chains
             pairs = zip(run.chains, back, strict=True)
             run = replace(run, chains=[[own._replace(words=other.words)] for (own,), (other,) in pairs])
@@ -204,9 +200,9 @@ class Linked(Simulated):
                 old, new, (chains,) = self.views[place], self.proposed[place], self.run.chains[place]
                 rows = self.places[place].rows[offered]
                 is_changed = changes & (rows >= 0)[:, None]
-                before, after = (
-                    np.hstack([np.where(is_changed, own[rows], EVERY_STATE) for own in view[1:3]])
-                    for view in (old, new)
+                before, after, landing = (
+                    np.hstack([np.where(is_changed, own[rows], EVERY_STATE) for own in both])
+                    for both in (old[1:3], new[1:3], (new.completed, self.answers[place]))
                 )
                 shifts = None
                 if self.slots:
@@ -218,8 +214,8 @@ class Linked(Simulated):
                         np.float32
                     )
                 # An offer that this transition does not hear of goes to the cell with the fewest partners.
-                own = Offers(self.places[place].cells[rows] * (rows >= 0), before, after, shifts)
-                offers = jax.tree.map(partial(_padded_to, room), own)._replace(centre=centre)
+                own = Offers(self.places[place].cells[rows] * (rows >= 0), before, after, landing, shifts)
+                offers = _padded(own, room)._replace(centre=centre)
                 tables[place] = bare(self.sampler.networks[place]), chains, offers
         return tables
 
@@ -271,8 +267,8 @@ class Linked(Simulated):
         self.run = self.run and self._at_the_data(self.run)
 
 
-def _padded_to(count: int, offers: np.ndarray) -> np.ndarray:
-    return padded(offers, count, *offers.shape[1:])
+def _padded(offers: Offers, count: int) -> Offers:
+    return jax.tree.map(lambda own: padded(own, count, *own.shape[1:]), offers)
 
 
 def bare(network: Network) -> Network:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import jax
@@ -13,7 +12,8 @@ from b2l_jax.inference.langevin.lasting import Lasting
 from b2l_jax.model.components import Cut, seen_in, whole_transition
 from b2l_jax.model.gaps import Gaps, Waves, gaps_of
 from b2l_jax.model.stand_ins import Piece
-from b2l_jax.network import Mark
+from b2l_jax.model.strength import num_levels
+from b2l_jax.network import Mark, state_of
 from b2l_jax.runtime.sizes import round_up
 from b2l_jax.samplers.layout import SIZE_STEP, Cells, Shape, complete_shape, shape_of
 from b2l_jax.simulation.choice import sweeper_for
@@ -34,31 +34,57 @@ def transitions_of(piece: Piece, gaps: Gaps, waves: Waves) -> Iterator[Transitio
         yield replace(own, free=own.free & moving[np.ix_(whole.nodes, whole.nodes)])
 
 
+def _among(piece: Piece, gaps: Gaps, wave: int) -> tuple[np.ndarray, ...]:
+    """It picks a transition's dyads from those of the panel."""
+    nodes = np.flatnonzero(gaps.panel.present[wave - piece.order : wave + 1].all(0))
+    return np.ix_(nodes, nodes)
+
+
 def _gapped(piece: Piece, gaps: Gaps) -> Masks:
     """For each transition, the dyads that have a gap in one of its waves."""
-    windows = [slice(wave - piece.order, wave + 1) for wave in piece.moving]
-    nodes = (np.flatnonzero(gaps.panel.present[own].all(0)) for own in windows)
+    is_gap = gaps_of(gaps.panel)
     return [
-        np.logical_or.reduce(gaps_of(gaps.panel)[own])[np.ix_(at, at)]
-        for own, at in zip(windows, nodes, strict=True)
+        np.logical_or.reduce(is_gap[wave - piece.order : wave + 1])[_among(piece, gaps, wave)]
+        for wave in piece.moving
     ]
 
 
+def outcomes_of(
+    piece: Piece, gaps: Gaps
+) -> tuple[Int[np.ndarray, " weight"], Int[np.ndarray, "weight weight"], Bool[np.ndarray, "weight weight"]]:
+    """All weights; and a cell's state, and whether it is free, by its earlier and its later weight."""
+    most = num_levels(gaps.panel)
+    levels = np.arange(-most, most + 1, dtype=np.int8)
+    later, earlier = np.broadcast_arrays(levels[:, None, None], levels[:, None, None, None])
+    weights = np.stack([later, earlier]).reshape(2, -1, 1, 1) * (1 - np.eye(2, dtype=np.int8))
+    signs, wave = np.sign(weights), next(iter(piece.moving))
+    whole = Transition(gaps.panel, wave, np.arange(2), signs[1:], signs[0], np.ones_like(signs[0], bool))
+    own, shape = seen_in(piece.name, whole.with_weights(weights)), (len(levels), len(levels))
+    return levels, state_of(own.observed[:, 0, 1]).reshape(shape), own.free[:, 0, 1].reshape(shape)
+
+
 def watched_in(piece: Piece, gaps: Gaps, values: Int[np.ndarray, " value"], slots: Sequence[int]) -> Masks:
-    """The dyads to which a gap can give another state or covariate, or which it can set free.
+    """The dyads to which a gap with these values can give another state or covariate, or which it can free.
 
     Many hear nothing of theirs, as a sign cannot persist where the other wave is known to have no tie.
     """
-    gapped = _gapped(piece, gaps)
     if slots:
-        return gapped
-    # A cell follows from two waves in a row, so these completions show it every pair of weights.
-    completions = (gaps.placed(np.take(pair, gaps.waves % 2)[:, None]) for pair in product(values, values))
-    first, watched = list(transitions_of(piece, gaps, next(completions))), list(map(np.zeros_like, gapped))
-    for waves in completions:
-        for mask, one, other in zip(watched, first, transitions_of(piece, gaps, waves), strict=True):
-            mask |= (one.observed != other.observed)[0] | (one.free != other.free)[0]
-    return watched
+        return _gapped(piece, gaps)
+    levels, states, is_free = outcomes_of(piece, gaps)
+    # Each kind of dyad has the weights that it can take: first the known ones, and last the gaps.
+    can_take = np.vstack([np.eye(len(levels), dtype=bool), np.isin(levels, values)])
+    kinds = np.where(
+        gaps_of(gaps.panel), len(levels), gaps.placed(np.zeros((len(gaps), 1), int))[0] - levels[0]
+    )
+
+    def varies(table: np.ndarray, wave: int) -> Bool[np.ndarray, "node node"]:
+        count = np.sum([can_take @ (table == own) @ can_take.T for own in np.unique(table)], 0)
+        return count[kinds[wave - bool(piece.order)], kinds[wave]] > 1
+
+    return [
+        (varies(states, wave) | varies(is_free, wave) & moving)[_among(piece, gaps, wave)]
+        for wave, moving in piece.moving.items()
+    ]
 
 
 def cut_of(piece: Piece, gaps: Gaps, waves: Waves) -> Cut:

@@ -38,5 +38,5 @@ def floor_of(table: Table, effects: Effects, spread: Spread, slowness: float) ->
         for effect in varying.of(*OF_NODES):
             held = (has_dyad & (effect.at.start <= places) & (places < effect.at.stop))[..., None]
             centring = held * (np.eye(at.shape[1]) - held.mT / held.sum(1, keepdims=True).clip(1))
-            own += LEAST_INFORMATION / slowness * centring
+            own += LEAST_INFORMATION / slowness**2 * centring
     return [invertible(own, 1) for own in floor]

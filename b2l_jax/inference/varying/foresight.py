@@ -17,7 +17,7 @@ from b2l_jax.inference.varying.spread import Copies, Matrices, Spread
 MOST_LAG = 24
 # A score that remembers the last one widens the posterior as further noise would: by twice its memory as that
 # noise lasts, and twice again as the score is late.
-NOISE_OF_MEMORY = 4
+NOISE_OF_MEMORY = 1
 
 
 class Foresight:

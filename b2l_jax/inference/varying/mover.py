@@ -25,7 +25,7 @@ from b2l_jax.simulation.sweeper import Sweeper
 # The noise needs a step under a half, which this leaves the coarse chains at the longest.
 LONGEST_STEP = 0.15
 # A bias that is small in each effect adds up in their sd, while the posterior of that sd narrows. So past
-# this many effects `Foresight` joins in, and the step falls with the cube root of their number.
+# this many effects `Foresight` joins in, and the step falls with the root of their number.
 MANY_EFFECTS = 400
 # The chains start at sds no larger than this, with so many rounds on the pseudo-likelihood at this step.
 FIRST_SD, FIRST_ROUNDS, FIRST_SIZE = 0.5, 4, 0.3
@@ -58,7 +58,9 @@ class VaryingMover:
         self.known = Table(self.effects, sampler.known_dyads(guessed)) if guessed else self.table
         # Between two steps of any gaps it takes `num_repeats` times its steps, and so goes further.
         self.num_steps, self.num_repeats, self.num_reported = 1, 1, self.varying.num_reported
-        self.slowness = max((self.varying.size - self.num_reported) / MANY_EFFECTS, 1) ** (1 / 3)
+        self.slowness = (
+            max((np.count_nonzero(~self.spread.is_idle) - self.num_reported) / MANY_EFFECTS, 1) ** 0.5
+        )
         self.foresight = Foresight(self.spread, rng) if self.slowness > 1 else None
         floor = floor_of(self.table, self.effects, self.spread, 1 if is_exact else self.slowness)
         self.proposals = Proposals(self.varying, prior, self.spread, floor, rng)
