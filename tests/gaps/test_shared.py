@@ -178,8 +178,8 @@ def test_a_panel_that_would_take_hours_is_refused(monkeypatch):
 
 @slow
 def test_a_degenerate_component_leaves_the_others_summed_over():
-    signs = np.maximum(*exact.random_panel(2, 30, density=1.0))
-    y = tiny.clustered(30, 6).to_array() * signs
+    signs = np.maximum(*exact.random_panel(2, 50, density=1.0))
+    y = tiny.clustered(50, 10).to_array() * signs
     y[0, :2, 3:], y[0, 3:, :2] = np.nan, np.nan
     model = b2l.Model(interaction="edges + triangle", sign="edges + gwesf_pos(0.5)", dynamics="static")
     with pytest.warns(b2l.FitWarning, match="degenerate"):

@@ -215,7 +215,7 @@ class Attempts:
         found = degeneracy(own, points, chains.rng)
         for name in (name for name in own.samplers if not found):
             part, design = chains.parts[name], own.samplers[name].design
-            if (memory := chains.memories.get(name, 0)) >= chains.most_memory:
+            if (memory := part.memory or 0) >= chains.most_memory:
                 seen = f"networks {part.num_sweeps} sweep(s) apart still correlate by {memory:.2f}."
                 advice = f"Give a larger aux_sweeps. {REPAIR}"
                 found.append(finding("aux_too_short", name, design.dependent_terms, seen, advice))

@@ -11,9 +11,13 @@ class Lasting:
     def __init__(self, sampler: Sweeper) -> None:
         self.sampler = self.plain = sampler
         self.run: Run | None = None
-        # The sweeps that renew a network, and those between two scores, of which many effects need more.
-        self.num_sweeps = self.score_sweeps = 1
+        self.renew(1)
         self.sweeps_done = 0
+
+    def renew(self, num_sweeps: int, memory: float | None = None) -> None:
+        """From now on by so many sweeps. They leave this `memory` of a score, if that was measured."""
+        self.num_sweeps, self.memory = num_sweeps, memory
+        self.score_sweeps = num_sweeps  # Those between two scores, of which many effects need more.
 
     def take_moves(self, other: Sweeper) -> None:
         self.sampler = self.sampler.moving_as(other).with_given(other.given)
@@ -23,10 +27,9 @@ class Lasting:
         self.run = None
 
     def swept(
-        self, sampler: Sweeper, coef: Coef, previous: Run | None, rng: np.random.Generator, count: int = 0
+        self, sampler: Sweeper, coef: Coef, previous: Run | None, rng: np.random.Generator, count: int
     ) -> Run:
-        """After so many sweeps, or else those that renew it."""
-        self.sweeps_done += (count := count or self.num_sweeps)
+        self.sweeps_done += count
         return sampler.run_both(coef.copy(), rng, 1, count, previous=previous, first=self.sweeps_done)
 
     def score(self, coef: Coef, rng: np.random.Generator) -> Coef:

@@ -60,10 +60,9 @@ class Lockstep:
         self.rngs = dict(zip(parts, rng.spawn(len(parts)), strict=True))
         self.width = devices.batch_width()
         self.held: Mapping[str, Points] = {}
-        self.memories: dict[str, float] = {}
         self.duration, self.num_steps, self.num_rounds = FIRST_STEP, 0, 0
         for part in parts.values():
-            part.num_sweeps = part.score_sweeps = 1 if part.sampler.is_exact_in_one_sweep else FIRST_SWEEPS
+            part.renew(1 if part.sampler.is_exact_in_one_sweep else FIRST_SWEEPS)
 
     @property
     def work(self) -> int:
@@ -135,17 +134,17 @@ class Lockstep:
         """
         part, lengths = self.parts[label], (num_sweeps, num_sweeps) if num_sweeps else (1, MOST_SWEEPS)
         if not self.coef[label].size:  # It has only offsets, and so no score to measure.
-            part.num_sweeps = part.score_sweeps = twins.length
+            part.renew(twins.length)
             return twins
         tried = [(twins, *self._length(label, twins.sampler, *lengths))]
         if (tried[0][1] > MANY_SWEEPS or are_slow(twins)) and not num_sweeps:
             other = with_every_move(twins, self.rngs[label])
             tried.append((other, *self._length(label, other.sampler, *lengths)))
-        twins, part.num_sweeps, self.memories[label] = min(
+        twins, count, memory = min(
             tried,
             key=lambda own: (own[2] >= self.most_memory, are_slow(own[0]), own[1] * own[0].sampler.work),
         )
-        part.score_sweeps = part.num_sweeps
+        part.renew(count, memory)
         return twins
 
     def _tune(self, label: str, num_sweeps: int | None) -> Twins | None:
@@ -154,8 +153,7 @@ class Lockstep:
             return None
         coef, sampler = self.coef[label], self.snapshot(label)
         if label not in self.own:
-            part.num_sweeps, self.memories[label] = self._length(label, sampler, 1, MOST_SWEEPS_OF_A_STAND_IN)
-            part.score_sweeps = part.num_sweeps
+            part.renew(self._length(label, sampler, 1, MOST_SWEEPS_OF_A_STAND_IN)[0])
             return None
         twins = self._tuned(label, choose_moves(sampler, coef, rng), num_sweeps)
         given = sampler.given and choose_moves(sampler.given, coef, rng).sampler
@@ -163,27 +161,22 @@ class Lockstep:
         return twins
 
     def _tune_for_effects(self, mover: VaryingMover) -> None:
-        """Where the sweeps have become many, the moves of many dyads get another try."""
-        label, part, step = (
-            mover.name,
-            self.parts[mover.name],
-            mover.step_for(self.duration) / mover.num_steps,
-        )
-        if self.memories.get(label, 1) >= self.most_memory:
+        """The moves of many dyads are tried where the sweeps have become many, or the run will be long."""
+        label, part = mover.name, self.parts[mover.name]
+        if part.memory is None or part.memory >= self.most_memory:
             return
-
-        def needs(sampler: Sweeper, least: int) -> tuple[Sweeper, int, int, float]:
-            return sampler, least, *sweeps_for_effects(sampler, mover.theta, least, step, self.rngs[label])
-
-        tried = [needs(plain := self.snapshot(label), part.num_sweeps)]
-        if tried[0][2] > MANY_SWEEPS / mover.slowness and not plain.moves:
+        step, plain = mover.step_for(self.duration) / mover.num_steps, self.snapshot(label)
+        needs = partial(sweeps_for_effects, coef=mover.theta, step=step, rng=self.rngs[label])
+        count = needs(plain, least=part.num_sweeps)
+        if count > MANY_SWEEPS / mover.slowness and not plain.moves:
             other = plain.with_moves([Moves()] * len(plain.cells))
-            tried.append(needs(other, self._length(label, other, 1, part.num_sweeps)[0]))
-        best, part.num_sweeps, part.score_sweeps, memory = min(tried, key=lambda own: own[2] * own[0].work)
-        if best is not plain:
-            part.take_moves(best)
-        if mover.foresight:
-            mover.foresight.memory = memory
+            length = self._length(label, other, 1, part.num_sweeps)
+            tried = needs(other, least=length[0])
+            if tried * other.work < count * plain.work and length[1] < self.most_memory:
+                part.take_moves(other)
+                part.renew(*length)
+                count = tried
+        part.score_sweeps = count
 
     def tune_for_effects(self) -> None:
         """Give each component whose coefficients vary the further sweeps that its scores need here."""

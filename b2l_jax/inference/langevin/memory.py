@@ -14,7 +14,7 @@ from b2l_jax.simulation.twins import swept_alike
 NUM_RECORDS, MOST_LAG = 48, 4
 # Memory widens every value of an effect in proportion to the step. Their sd adds that up, while its own
 # posterior narrows. So the memory that is allowed is this, over the step and the root of their number.
-HEAT_OF_ONE_VALUE = 0.15
+HEAT_OF_ONE_VALUE = 0.1
 # That memory is looked at whenever the sweeps have grown by this factor, up to so many times the least.
 GROWTH, MOST_GROWTH = 1.2, 8
 
@@ -46,8 +46,8 @@ def sweeps_for(
 
 def sweeps_for_effects(
     sampler: Sweeper, coef: Points, least: int, step: float, rng: np.random.Generator
-) -> tuple[int, float]:
-    """The fewest sweeps, from the `least` on, after which each effect's memory passes; and that of all.
+) -> int:
+    """The fewest sweeps, from the `least` on, after which each effect's memory passes.
 
     Two networks are drawn apart, and then swept with the same random numbers. What is left of their
     difference is the memory, which this shows with far less noise than a series of scores would.
@@ -72,4 +72,4 @@ def sweeps_for_effects(
         count, target = target, math.ceil(GROWTH * target)
         if (kept * np.sqrt(sizes) <= whole * HEAT_OF_ONE_VALUE / step).all():
             break
-    return count, max(kept.sum(), 0) / (whole.sum() or 1)
+    return count

@@ -81,7 +81,7 @@ class Entangled(Simulated):
         old, new = self.sampler, self._under(weights)
         self.kept = self._simulated(old, self.run)
         start = new.measured(coef, self._moved(self.kept, old, new, rng))
-        self.drawn = self._simulated(new, self.swept(new, coef, start, rng))
+        self.drawn = self._simulated(new, self.swept(new, coef, start, rng, self.answer_sweeps))
         back = self._moved(self.drawn, new, old, rng)
         pairs = zip(old.cut.transitions, new.cut.transitions, strict=True)
         lost = sum(before.free.sum((1, 2)) - after.free.sum((1, 2)) for before, after in pairs)

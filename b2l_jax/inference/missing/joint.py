@@ -12,6 +12,7 @@ from b2l_jax.inference.langevin.lockstep import USUAL_WORK, Lockstep
 from b2l_jax.inference.langevin.movers import Mover
 from b2l_jax.inference.langevin.step import COARSENESS, num_fine
 from b2l_jax.inference.missing.chain import GapChains
+from b2l_jax.inference.missing.simulated import MOST_MEMORY
 from b2l_jax.inference.varying.mover import VaryingMover
 from b2l_jax.model.gaps import Gaps
 from b2l_jax.model.model import Model
@@ -26,18 +27,16 @@ FEWEST_STEPS = 500
 STEPS_TO_A_COMPLETION = 6
 # The bias of a share of gaps adds up over them, while the posterior narrows. So past this many gaps, the
 # share falls with the root of their number.
-MANY_GAPS = 2500
+MANY_GAPS = 900
 # Effects are slower to mix than gaps are, and cheaper to move. So they take this many steps to one of the
-# gaps. Many effects take shorter steps and have further to go, so this grows faster than their `slowness`.
+# gaps. Many effects take shorter steps, and so more of them.
 LEAD_OVER_GAPS = 3
 
 
 class JointChains(Lockstep):
     """The coefficients of `priors` move, and so do those of the stand-ins. A bold round offers every gap."""
 
-    # One simulation is under the proposed gaps, and one gives the score. So one score correlates with the
-    # next by the square of this memory, which is a tenth.
-    most_memory, is_alone = 0.3, False
+    most_memory, is_alone = MOST_MEMORY, False
 
     def __init__(
         self,
@@ -75,7 +74,7 @@ class JointChains(Lockstep):
 
     @property
     def work(self) -> int:
-        return super().work + sum(part.num_sweeps * part.sampler.work for part in self.parts.values())
+        return super().work + sum(part.answer_sweeps * part.sampler.work for part in self.gaps.parts.values())
 
     def _begin_step(self, number: int, is_bold: bool) -> list[Int[np.ndarray, "gap chain"]]:
         # The coarse chains are offered more of the gaps, and so show that bias too.
@@ -91,7 +90,7 @@ class JointChains(Lockstep):
         varying = [own for own in self.movers if isinstance(own, VaryingMover)]
         for mover in varying:  # Beside a slower one, it needs less of a lead to keep up.
             share = mover.slowness / max(own.slowness for own in varying)
-            mover.num_repeats = max(round(LEAD_OVER_GAPS * mover.slowness**1.5 * share), 1)
+            mover.num_repeats = max(round(LEAD_OVER_GAPS * mover.slowness * share), 1)
 
     def forget(self) -> None:
         self.gaps.forget()

@@ -175,7 +175,7 @@ class Linked(Simulated):
                     for each, (own,) in zip(sampler.networks, moved, strict=True)
                 ]
                 sampler = sampler.with_networks(networks).recounted()
-            there = self.swept(sampler, coef, there, rng)
+            there = self.swept(sampler, coef, there, rng, self.answer_sweeps)
             self.answers = [
                 1 << sampler.states_of(there, place)[own.cells].astype(np.uint8)
                 for place, own in enumerate(self.places)

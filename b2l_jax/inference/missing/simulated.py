@@ -1,5 +1,6 @@
 """One component under the completions of many chains, each with a simulated network beside it."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -23,6 +24,13 @@ from b2l_jax.terms.setting import Transition
 # Up to so many dyads, as four waves of 32 nodes have, networks are padded to the complete one. Panels of one
 # size then share their programs, which take longer to compile than such a fit takes to run.
 MOST_DYADS_PADDED = 4096
+# What a network remembers from before a proposal biases that gap's decision, and adds up over the gaps. The
+# coarse chains cannot show it. So the memory is held under this, over the root of their number. With the
+# 25,000 gaps of 44 school classes, a memory of 0.1 moved the scale of the signs by a third of its sd.
+MEMORY_OF_ONE_GAP = 3
+# With more memory than this, a fit has a finding. One simulation is under the proposed gaps, and one gives
+# the score. So one score correlates with the next by its square, which is a tenth.
+MOST_MEMORY = 0.3
 
 Masks = list[Bool[np.ndarray, "node node"]]  # by transition
 
@@ -149,6 +157,13 @@ class Simulated(Lasting):
         self.piece, self.gaps, self.shape, self.watched = piece, gaps, shape, watched
         super().__init__(self._on(gaps.placed(weights[:, None])))
         self.slots = slots  # of the covariates that read gaps
+
+    @property
+    def answer_sweeps(self) -> int:
+        """Those under the proposed gaps. The memory is taken to fall by the same factor in each."""
+        if not self.memory or self.memory <= (allowed := MEMORY_OF_ONE_GAP / math.sqrt(len(self.gaps))):
+            return self.num_sweeps
+        return math.ceil(self.num_sweeps * max(math.log(allowed, min(self.memory, MOST_MEMORY)), 1))
 
     def _on(self, waves: Waves) -> Sweeper:
         return sweeper_for(cut_of(self.piece, self.gaps, waves), self.shape, watched=self.watched)

@@ -1,4 +1,4 @@
-"""Lessening the bias of a step where the likelihood is not normal, and where networks remember.
+"""Lessening the bias of a step where the likelihood is not normal.
 
 A step widens the posterior by the information at the present point, and makes up for that by the average
 information. What is left is the same as if the score had come one step late. So the score is carried one step
@@ -15,16 +15,11 @@ from b2l_jax.inference.varying.spread import Copies, Matrices, Spread
 
 # A trend over more steps than these says nothing about the next one.
 MOST_LAG = 24
-# A score that remembers the last one widens the posterior as further noise would: by twice its memory as that
-# noise lasts, and twice again as the score is late.
-NOISE_OF_MEMORY = 1
 
 
 class Foresight:
-    """`memory` is a score's correlation with the next."""
-
     def __init__(self, spread: Spread, rng: np.random.Generator) -> None:
-        self.spread, self.rng, self.memory, self.num_steps = spread, rng, 0.0, math.inf
+        self.spread, self.rng, self.num_steps = spread, rng, math.inf
         self._past: deque[tuple[Copies, Copies, Copies]] = deque(maxlen=MOST_LAG)
 
     def begin(self, num_steps: int) -> None:
@@ -51,14 +46,12 @@ class Foresight:
         The `longest` step has room for only so much noise. That of a trend would correlate with the earlier
         score's, and so gets a further part that correlates the other way.
         """
-        room = 1 / longest - 1
-        remembered = min(NOISE_OF_MEMORY * self.memory, room - 1)
-        lag, weight = self._trend(room - remembered)
+        lag, weight = self._trend(1 / longest - 1)
         noise = self.spread.times(roots, self.rng.standard_normal(score.shape))
         earlier = self._past[-lag] if lag <= len(self._past) else None
         self._past.append((score, point, noise))
         if earlier is None:
-            return score + math.sqrt(weight / (1 + weight)) * noise, 1 + weight / (1 + weight) + remembered
+            return score + math.sqrt(weight / (1 + weight)) * noise, 1 + weight / (1 + weight)
         trend = score - earlier[0] + self.spread.times(information, point - earlier[1])
         balance = math.sqrt(weight * (1 + weight)) * (noise + earlier[2])
-        return score + weight * trend + balance, (1 + 2 * weight) ** 2 + remembered
+        return score + weight * trend + balance, (1 + 2 * weight) ** 2
