@@ -89,3 +89,26 @@ b2l.fit(b2l.Model(sign={"persistence": "edges + gwesf_pos(0.6)"}), b2l.datasets.
 assert not {"arviz", "numpyro", "scipy.linalg", "scipy.optimize"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_numpyro_is_imported_before_any_part_of_it():
+    """A part that comes first leaves it broken, if two threads import it or ArviZ has loaded it lazily."""
+    for module, path in MODULES.items():
+        for scope in ast.walk(ast.parse(path.read_text())):
+            body = scope.body if isinstance(getattr(scope, "body", None), list) else []
+            lines = [ast.unparse(own) for own in body if isinstance(own, ast.Import | ast.ImportFrom)]
+            names = [line.split()[1] for line in lines if line.split()[1].startswith("numpyro")]
+            assert names[:1] in ([], ["numpyro"]), module
+
+
+def test_numpyro_still_works_after_arviz_and_a_prior_of_ours():
+    code = """
+import arviz
+import b2l_jax as b2l
+model = b2l.Model(sign="edges + gwesf_pos(0.6, fixed=False)")
+b2l.fit(model, b2l.datasets.example(), max_seconds=0.01, progress=False)
+import numpyro
+numpyro.handlers.seed(numpyro.factor, 0)("data", 0.0)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

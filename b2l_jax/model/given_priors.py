@@ -92,9 +92,9 @@ def resolve(
     prior, sds = split_sds(prior, designs)
     parts = _assignments(prior, designs)
     if decays := [(name, at) for name, at in places if designs[name].is_decay[at]]:
-        from numpyro.distributions import Gamma
+        from numpyro import distributions
 
-        parts = [("the decay", Gamma(*DECAY_PRIOR), [place]) for place in decays] + parts
+        parts = [("the decay", distributions.Gamma(*DECAY_PRIOR), [place]) for place in decays] + parts
     owner = {place: number for number, (_, _, covered) in enumerate(parts) for place in covered}
     others, block_of = [], {name: [name] for name in designs}
     for number, (what, given, covered) in enumerate(parts):

@@ -74,9 +74,9 @@ class Density(eqx.Module):
 
     def _transforms(self) -> Iterator[tuple[Any, np.ndarray]]:
         for other, at in zip(self.others, self.places, strict=True):
-            from numpyro.distributions import biject_to  # It is slow to import, and normal priors need none.
+            from numpyro import distributions  # It is slow to import, and normal priors need none.
 
-            yield biject_to(other.support), np.array(at)
+            yield distributions.biject_to(other.support), np.array(at)
 
 
 _others_log_prob = jax.jit(jax.vmap(Density.others_log_prob, (None, 0)))
@@ -204,12 +204,16 @@ def vector_length(given: Any) -> int | None:
     """The length of a vector distribution, or None for what applies to each coefficient."""
     if isinstance(given, str) and given == FLAT:
         return None
-    from numpyro.distributions import Distribution, biject_to
+    from numpyro import distributions
 
-    if not isinstance(given, Distribution):
+    if not isinstance(given, distributions.Distribution):
         raise ModelError(f"A prior is a NumPyro distribution, 'flat', or a dict of them, not {given!r}.")
     shape = given.shape()
-    if given.support.is_discrete or len(shape) > 1 or biject_to(given.support).inverse_shape(shape) != shape:
+    if (
+        given.support.is_discrete
+        or len(shape) > 1
+        or distributions.biject_to(given.support).inverse_shape(shape) != shape
+    ):
         raise ModelError(
             f"The prior {type(given).__name__} is not on a real number or a vector of them. Use one that is."
         )

@@ -44,9 +44,9 @@ DEFAULT = SdPrior.of(-(GRID**2) / 2)
 def _tabled(given: Any, key: str, count: int) -> list[SdPrior]:
     """A distribution that reaches below 0 is cut off there, as in Stan."""
     import jax
-    from numpyro.distributions import Distribution
+    from numpyro import distributions
 
-    if not isinstance(given, Distribution) or given.support.is_discrete or given.event_shape:
+    if not isinstance(given, distributions.Distribution) or given.support.is_discrete or given.event_shape:
         raise ModelError(
             f"The prior of {key} must be a NumPyro distribution of one number, such as HalfNormal(1)."
         )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int8, PRNGKeyArray
-from numpyro.distributions import Distribution, constraints
+from numpyro import distributions
 
 from b2l_jax.component.component import Component
 from b2l_jax.component.loglik import Differentiable
@@ -22,11 +22,11 @@ class Source:
     surface: Differentiable
 
 
-class Networks(Distribution):
+class Networks(distributions.Distribution):
     """The networks of one component given its coefficients. Leading axes of `theta` are the batch."""
 
-    arg_constraints = {"theta": constraints.real_vector}  # noqa: RUF012 (NumPyro's own convention)
-    support = constraints.independent(constraints.integer_interval(-1, 1), 3)
+    arg_constraints = {"theta": distributions.constraints.real_vector}  # noqa: RUF012 (NumPyro's own convention)
+    support = distributions.constraints.independent(distributions.constraints.integer_interval(-1, 1), 3)
     pytree_data_fields = ("theta",)
     pytree_aux_fields = ("source", "num_sweeps")
 

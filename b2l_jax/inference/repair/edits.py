@@ -102,13 +102,13 @@ def _renamed(
 
 def _part(prior: Any, kept: list[int], size: int) -> Any:
     """A vector of normals for the columns that are kept. Any other prior is returned as it is."""
-    from numpyro.distributions import MultivariateNormal, Normal
+    from numpyro import distributions
 
     if len(kept) == size or getattr(prior, "shape", tuple)() != (size,):
         return prior
-    if isinstance(prior, MultivariateNormal):
-        return MultivariateNormal(
+    if isinstance(prior, distributions.MultivariateNormal):
+        return distributions.MultivariateNormal(
             np.asarray(prior.mean)[kept], np.asarray(prior.covariance_matrix)[np.ix_(kept, kept)]
         )
     normal = normal_parameters(prior)
-    return Normal(*(np.broadcast_to(each, size)[kept] for each in normal)) if normal else prior
+    return distributions.Normal(*(np.broadcast_to(each, size)[kept] for each in normal)) if normal else prior

@@ -29,9 +29,9 @@ Stats = dict[str, Float[np.ndarray, "chain draw"]]
 
 def _kernel(num_warmup: int, target: Target, start: Array, seed: UInt[Array, "2"]) -> tuple[Any, Any]:
     """The first state, and the step. In standardised coordinates there is only a step size to learn."""
-    from numpyro.infer.hmc import hmc
+    from numpyro import infer
 
-    init, step = hmc(target.energy, algo="NUTS")
+    init, step = infer.hmc.hmc(target.energy, algo="NUTS")
     state = init(
         start,
         num_warmup,
