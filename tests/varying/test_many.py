@@ -168,3 +168,20 @@ def test_a_dear_run_settles_for_enough_draws_to_use(monkeypatch):
     assert length(1000) == pytest.approx(1000, rel=0.1)  # It is short of its aim, but has enough.
     assert usable <= length(300) < 1.1 * usable
     assert length(100) == pytest.approx(100 * attempts.OVERTIME, rel=0.2)  # It gives up.
+
+
+def test_a_run_goes_on_while_its_chains_disagree(monkeypatch):
+    model = b2l.Model(sign="edges + offset(Pos(mutual), 1) + (1 | sender)", dynamics="static")
+    look, steps, agreeing = attempts.Attempt.look, [], 480
+
+    def disagreeing(self, place):
+        """It has draws enough from the start."""
+        steps.append(self.chains.num_steps)
+        r_hat = 1.0 if steps[-1] >= agreeing else 1.1
+        return look(self, place)._replace(
+            sizes=np.full(2, 500), r_hat=r_hat, error=np.zeros(2), is_biased=False
+        )
+
+    monkeypatch.setattr(attempts.Attempt, "look", disagreeing)
+    b2l.fit(model, ring(sent_signs(np.random.default_rng(0))[0]), progress=False)
+    assert steps[-1] == agreeing

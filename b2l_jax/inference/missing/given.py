@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from b2l_jax.component.loglik import Points
+from b2l_jax.inference.langevin.step import COARSENESS
 from b2l_jax.inference.missing.joint import JointChains
 from b2l_jax.model.gaps import Gaps, Weights
 from b2l_jax.model.model import Model
@@ -26,7 +27,9 @@ def gaps_at(
             if not batches:
                 chains.approach()
                 chains.tune()
-            for _ in range(1 if batches else WARMUP_ROUNDS):
+            # Offering every gap is quick but biased, so the last round offers as few as a fit does.
+            for share in [1.0] * (1 if batches else WARMUP_ROUNDS) + [1 / COARSENESS]:
+                chains.bold_share = share
                 chains.advance(is_bold=True)
             batches.append(chains.gaps.weights)
     return np.hstack(batches)[:, :count]

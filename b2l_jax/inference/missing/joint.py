@@ -34,9 +34,10 @@ LEAD_OVER_GAPS = 3
 
 
 class JointChains(Lockstep):
-    """The coefficients of `priors` move, and so do those of the stand-ins. A bold round offers every gap."""
+    """The coefficients of `priors` move, and so do those of the stand-ins."""
 
     most_memory, is_alone = MOST_MEMORY, False
+    bold_share = 1.0  # of the gaps, which each step of a bold round offers to every chain
 
     def __init__(
         self,
@@ -81,7 +82,7 @@ class JointChains(Lockstep):
         is_fine = np.arange(self.width) < num_fine(self.width)
         shares = np.where(is_fine, 1 / COARSENESS, 1) * self.duration / FIRST_STEP
         shares *= min(MANY_GAPS / len(self.gaps.gaps), 1) ** 0.5
-        self.gaps.advance(self.coef, np.ones(self.width) if is_bold else shares)
+        self.gaps.advance(self.coef, np.full(self.width, self.bold_share) if is_bold else shares)
         return [self.gaps.weights] * (number % STEPS_TO_A_COMPLETION == 0)
 
     def approach(self) -> None:
@@ -96,5 +97,6 @@ class JointChains(Lockstep):
         self.gaps.forget()
 
     def snapshot(self, label: str) -> Sweeper:
-        """On the first chain's completion."""
-        return self.gaps.parts[label].snapshot(self.gaps.weights[:, 0])
+        """On the completion with most ties. One with few may hide how slowly their signs mix."""
+        weights = self.gaps.weights
+        return self.gaps.parts[label].snapshot(weights[:, np.count_nonzero(weights, axis=0).argmax()])

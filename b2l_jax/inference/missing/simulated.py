@@ -24,10 +24,11 @@ from b2l_jax.terms.setting import Transition
 # Up to so many dyads, as four waves of 32 nodes have, networks are padded to the complete one. Panels of one
 # size then share their programs, which take longer to compile than such a fit takes to run.
 MOST_DYADS_PADDED = 4096
-# What a network remembers from before a proposal biases that gap's decision, and adds up over the gaps. The
-# coarse chains cannot show it. So the memory is held under this, over the root of their number. With the
-# 25,000 gaps of 44 school classes, a memory of 0.1 moved the scale of the signs by a third of its sd.
-MEMORY_OF_ONE_GAP = 3
+# What a network remembers from before a proposal biases that gap's decision, and the coarse chains cannot
+# show that. The first of these keeps the error in a gap's probabilities to about 0.01. The errors also add
+# up, so the memory is held under the second over the root of the gaps. With the 25,000 gaps of 44 school
+# classes, a memory of 0.1 moved the scale of the signs by a third of its posterior sd.
+MEMORY_AT_A_GAP, MEMORY_AT_ALL_GAPS = 0.03, 3
 # With more memory than this, a fit has a finding. One simulation is under the proposed gaps, and one gives
 # the score. So one score correlates with the next by its square, which is a tenth.
 MOST_MEMORY = 0.3
@@ -161,9 +162,10 @@ class Simulated(Lasting):
     @property
     def answer_sweeps(self) -> int:
         """Those under the proposed gaps. The memory is taken to fall by the same factor in each."""
-        if not self.memory or self.memory <= (allowed := MEMORY_OF_ONE_GAP / math.sqrt(len(self.gaps))):
+        allowed = min(MEMORY_AT_A_GAP, MEMORY_AT_ALL_GAPS / math.sqrt(len(self.gaps)))
+        if not self.memory or self.memory <= allowed:
             return self.num_sweeps
-        return math.ceil(self.num_sweeps * max(math.log(allowed, min(self.memory, MOST_MEMORY)), 1))
+        return math.ceil(self.num_sweeps * math.log(allowed, min(self.memory, MOST_MEMORY)))
 
     def _on(self, waves: Waves) -> Sweeper:
         return sweeper_for(cut_of(self.piece, self.gaps, waves), self.shape, watched=self.watched)
