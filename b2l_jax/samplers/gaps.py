@@ -25,9 +25,12 @@ from b2l_jax.samplers.sweep.rows import Around
 from b2l_jax.samplers.sweep.update import changes_of, draw, in_field, of_state, weighed
 from b2l_jax.samplers.taper import Excess
 from b2l_jax.samplers.uniforms import uniform_at
+from b2l_jax.terms.families.operators import INFINITE
 
 # The log weight of a state that is not allowed. Unlike minus infinity, it can be taken from itself.
 RULED_OUT = -1e30
+# What a state loses if a cell is not meant to land in it. Only a constraint outweighs that.
+SHUNNED = np.float32(INFINITE / 2)
 # The set of states, before and after, of a cell that an offer leaves alone.
 EVERY_STATE = np.uint8(7)
 
@@ -38,7 +41,7 @@ class Offers(NamedTuple):
     cells: UInt[Array, " offer"]
     before: UInt[Array, "offer chain"]  # the states that the cell may have now
     after: UInt[Array, "offer chain"]  # and those that it may have if the offer is taken
-    landing: UInt[Array, "offer chain"]  # those of them that it is then put in
+    landing: UInt[Array, "offer chain"]  # those of them that it is then meant to be put in
     # What covariates that read the gap then add to each state: of the cell, and of its reverse.
     shifts: Float[Array, "offer 2 3 chain"] | None = None
     # If a taper's centre is the completed data: their statistics now, and the number 1, in its units.
@@ -124,12 +127,13 @@ def _weighed(
             jnp.where(_is_among(state, states), weight, RULED_OUT) for state, weight in enumerate(weights)
         ]
 
-    landing = allowed(new, take(offers.landing, at))
+    old, new = allowed(old, before), allowed(new, after)
+    landing = [own - SHUNNED * ~_is_among(state, take(offers.landing, at)) for state, own in enumerate(new)]
     top = jnp.max(jnp.stack(landing), 0)
     # `draw` takes odds against the first state. Those stay in range if that state is only very unlikely.
     first = jnp.maximum(landing[0] - top, -jnp.float32(80))
     drawn = draw(every, [own - top - first for own in landing[1:]], uniform).astype(around.state.dtype)
-    log_ratio = _log_total(allowed(new, after)) - _log_total(allowed(old, before)) + elsewhere
+    log_ratio = _log_total(new) - _log_total(old) + elsewhere
     return Weighing(log_ratio, around, jnp.where(before != after, drawn, around.state), excess_at)
 
 

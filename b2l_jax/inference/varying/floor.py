@@ -25,7 +25,8 @@ def floor_of(table: Table, effects: Effects, spread: Spread, slowness: float) ->
 
     The nodes are kept out of that weight, as so many would slow the coefficients down. Each node that has a
     dyad is held to the mean of its group, which leaves that mean free to trade with a coefficient. Where all
-    steps are shorter by the `slowness`, a node needs that much less.
+    steps are shorter by the `slowness`, a node gets less by its square. For what they cost, shorter steps
+    remove more of the bias than this floor does.
     """
     varying, groups = effects.varying, effects.groups[effects.starts[:-1]][table.transitions]
     count = len(varying.of("group"))

@@ -58,9 +58,8 @@ class VaryingMover:
         self.known = Table(self.effects, sampler.known_dyads(guessed)) if guessed else self.table
         # Between two steps of any gaps it takes `num_repeats` times its steps, and so goes further.
         self.num_steps, self.num_repeats, self.num_reported = 1, 1, self.varying.num_reported
-        self.slowness = (
-            max((np.count_nonzero(~self.spread.is_idle) - self.num_reported) / MANY_EFFECTS, 1) ** 0.5
-        )
+        num_effects = np.count_nonzero(~self.spread.is_idle) - self.num_reported
+        self.slowness = max(num_effects / MANY_EFFECTS, 1) ** 0.5
         self.foresight = Foresight(self.spread, rng) if self.slowness > 1 else None
         floor = floor_of(self.table, self.effects, self.spread, 1 if is_exact else self.slowness)
         self.proposals = Proposals(self.varying, prior, self.spread, floor, rng)
