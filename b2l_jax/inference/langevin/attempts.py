@@ -195,6 +195,7 @@ class Attempts:
             per_round = ROUND * chains.width * chains.work
             progress.plan("drawing", len(last.rounds) * (1 / done - 1) * per_round if done else None)
             for _ in range(max(ROUNDS_TO_A_LOOK, int(SHARE_TO_A_LOOK * len(last.rounds)))):
+                chains.is_hasty = len(last.rounds) + 1 < last.least_warmup
                 last.rounds.append(chains.advance())
                 work += per_round
             if not progress.has_deadline():

@@ -61,6 +61,7 @@ class Lockstep:
         self.width = devices.batch_width()
         self.held: Mapping[str, Points] = {}
         self.duration, self.num_steps, self.num_rounds = FIRST_STEP, 0, 0
+        self.is_hasty = False  # whether it is so early in a warm-up that speed matters more than bias
         for part in parts.values():
             part.renew(1 if part.sampler.is_exact_in_one_sweep else FIRST_SWEEPS)
 

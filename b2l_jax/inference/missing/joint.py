@@ -28,6 +28,8 @@ STEPS_TO_A_COMPLETION = 6
 # The bias of a share of gaps adds up over them, while the posterior narrows. So past this many gaps, the
 # share falls with the root of their number.
 MANY_GAPS = 900
+# A silent respondent's gaps can take a dozen turns each to settle, so a warm-up offers at least this share.
+HASTY_SHARE = 0.5
 # Effects are slower to mix than gaps are, and cheaper to move. So they take this many steps to one of the
 # gaps. Many effects take shorter steps, and so more of them.
 LEAD_OVER_GAPS = 3
@@ -82,6 +84,7 @@ class JointChains(Lockstep):
         is_fine = np.arange(self.width) < num_fine(self.width)
         shares = np.where(is_fine, 1 / COARSENESS, 1) * self.duration / FIRST_STEP
         shares *= min(MANY_GAPS / len(self.gaps.gaps), 1) ** 0.5
+        shares = shares.clip(HASTY_SHARE * self.is_hasty)
         self.gaps.advance(self.coef, np.full(self.width, self.bold_share) if is_bold else shares)
         return [self.gaps.weights] * (number % STEPS_TO_A_COMPLETION == 0)
 
