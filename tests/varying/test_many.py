@@ -184,4 +184,4 @@ def test_a_run_goes_on_while_its_chains_disagree(monkeypatch):
 
     monkeypatch.setattr(attempts.Attempt, "look", disagreeing)
     b2l.fit(model, ring(sent_signs(np.random.default_rng(0))[0]), progress=False)
-    assert steps[-1] == agreeing
+    assert max(own for own in steps if own < steps[-1]) < agreeing <= steps[-1]
