@@ -40,7 +40,7 @@ ALLOWED_BIAS, USUAL_BIAS, FALSE_ALARM = 0.04, 0.015, 0.001
 # A likely bias can be too large for the aim, and yet never be beyond doubt. So a run waits only until it has
 # this multiple of the effective draws aimed at. It then ends if they are worth so many, which is safely more
 # than a finding asks for, and the bias counts in its `mcse`.
-PATIENCE, LEAST_WORTH = 1.5, TARGET_ESS / 3
+PATIENCE, LEAST_WORTH = 3, TARGET_ESS / 3
 # A run that is past its usual work settles for that worth too. It may take so many times as much for that.
 OVERTIME = 4
 # A run starts again at most so many times, and a block takes at most so many steps to one of the whole.
