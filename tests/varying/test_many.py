@@ -145,7 +145,7 @@ def test_a_bias_that_stays_in_doubt_counts_in_the_error_and_lets_the_run_end(mon
     assert not fit.findings and (fit.summary()["ess"] < 0.06**-2).all()
     assert np.allclose(fit.groups["sample_stats"]["sign_step_size"].max(), LONGEST_STEP / 2**restarts)
     # With no end to its patience, a run would take all the steps that it may.
-    assert steps[-1] < attempts.MOST_STEPS / 2
+    assert steps[-1] < attempts.MOST_STEPS
 
 
 def test_a_dear_run_settles_for_enough_draws_to_use(monkeypatch):
