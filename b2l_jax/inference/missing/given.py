@@ -27,7 +27,7 @@ def gaps_at(
             if not batches:
                 chains.approach()
                 chains.tune()
-            # Offering every gap is quick but biased, so the last round offers as few as a fit does.
+            # Offering every gap is quick but biased, so the last round offers only a third of them.
             for share in [1.0] * (1 if batches else WARMUP_ROUNDS) + [1 / COARSENESS]:
                 chains.bold_share = share
                 chains.advance(is_bold=True)

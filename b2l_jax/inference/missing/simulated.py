@@ -25,7 +25,7 @@ from b2l_jax.terms.setting import Transition
 # size then share their programs, which take longer to compile than such a fit takes to run.
 MOST_DYADS_PADDED = 4096
 # What a network remembers from before a proposal biases that gap's decision, and the coarse chains cannot
-# show that. The first of these keeps the error in a gap's probabilities to about 0.01. The errors also add
+# show that. The first of these keeps the error in a gap's probabilities to about 0.02. The errors also add
 # up, so the memory is held under the second over the root of the gaps. With the 25,000 gaps of 44 school
 # classes, a memory of 0.1 moved the scale of the signs by a third of its posterior sd.
 MEMORY_AT_A_GAP, MEMORY_AT_ALL_GAPS = 0.03, 3
