@@ -107,7 +107,7 @@ def _seen_by(name: str, panel: Panel) -> Panel:
 
 def _covered(model: Model, panel: Panel, wave: int) -> tuple[Int[np.ndarray, " node"], Mask]:
     """The nodes of the transition into `wave`, and the dyads among them that both its ends observe."""
-    nodes = np.flatnonzero(panel.present[wave - lags(model) : wave + 1].all(0))
+    nodes = nodes_of(panel, wave, lags(model))
     ends = panel.codes[wave - min(lags(model), 1) : wave + 1]
     return nodes, (ends[:, nodes[:, None], nodes] != UNKNOWN).all(0)
 
@@ -143,11 +143,16 @@ def under_constraints(model: Model, panel: Panel) -> Panel:
     return panel
 
 
+def nodes_of(panel: Panel, wave: int, order: int) -> Int[np.ndarray, " node"]:
+    """Those of the transition into a wave, which are present in all its waves."""
+    return np.flatnonzero(panel.present[wave - order : wave + 1].all(0))
+
+
 def whole_transition(
     panel: Panel, waves: Int[np.ndarray, "lane wave node node"], wave: int, order: int
 ) -> Transition:
     """The transition into a wave, before it is cut into components. `waves` has each sign times its level."""
-    nodes = np.flatnonzero(panel.present[wave - order : wave + 1].all(0))
+    nodes = nodes_of(panel, wave, order)
     weights = waves[:, wave - order : wave + 1, nodes[:, None], nodes].swapaxes(0, 1)[::-1]
     recent = np.sign(weights) if panel.cuts else weights
     moving = movable(panel, wave, nodes)[None]

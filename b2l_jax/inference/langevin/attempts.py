@@ -31,6 +31,8 @@ from b2l_jax.simulation.twins import Twins
 
 # The steps before the first draw. In a long run they are at least this share of it.
 NUM_WARMUP, WARMUP_SHARE = 60, 0.15
+# A silent respondent's gaps can take a dozen turns each to settle, so most of a warm-up offers this share.
+EARLY_SHARE = 0.5
 # The run goes on until this share of the draws asked for is effective, which by default is 400. It ends after
 # so many steps, or at the limit on its work. A look at the draws is taken every few rounds.
 EFFECTIVE_SHARE, MOST_STEPS, ROUNDS_TO_A_LOOK = 0.1, 12_000, 2
@@ -195,8 +197,8 @@ class Attempts:
             per_round = ROUND * chains.width * chains.work
             progress.plan("drawing", len(last.rounds) * (1 / done - 1) * per_round if done else None)
             for _ in range(max(ROUNDS_TO_A_LOOK, int(SHARE_TO_A_LOOK * len(last.rounds)))):
-                chains.is_hasty = len(last.rounds) + 1 < last.least_warmup
-                last.rounds.append(chains.advance())
+                is_early = len(last.rounds) + 1 < last.least_warmup
+                last.rounds.append(chains.advance(EARLY_SHARE if is_early else None))
                 work += per_round
             if not progress.has_deadline():
                 spent = max(work / (OVERTIME * USUAL_WORK), chains.num_steps / MOST_STEPS)

@@ -61,7 +61,6 @@ class Lockstep:
         self.width = devices.batch_width()
         self.held: Mapping[str, Points] = {}
         self.duration, self.num_steps, self.num_rounds = FIRST_STEP, 0, 0
-        self.is_hasty = False  # whether it is so early in a warm-up that speed matters more than bias
         for part in parts.values():
             part.renew(1 if part.sampler.is_exact_in_one_sweep else FIRST_SWEEPS)
 
@@ -81,18 +80,26 @@ class Lockstep:
     def _scores(self, coef: Mapping[str, Points]) -> Points:
         return np.hstack([self.parts[label].score(rows, self.rngs[label]) for label, rows in coef.items()])
 
-    def _begin_step(self, number: int, is_bold: bool) -> list[Int[np.ndarray, "gap chain"]]:
+    def _begin_step(
+        self, number: int, share: float | None, is_rough: bool
+    ) -> list[Int[np.ndarray, "gap chain"]]:
         """What comes before the movers' steps, and any weights of gaps that are to be kept."""
-        for part in self.parts.values() if is_bold else ():
+        for part in self.parts.values() if is_rough else ():
             part.restart()
         return []
 
-    def advance(self, is_bold: bool = False, scored: Sequence[str] = ()) -> Round:
-        """One round, with the scores of the held components that are `scored`. A bold one is biased."""
+    def advance(
+        self, share: float | None = None, scored: Sequence[str] = (), is_rough: bool = False
+    ) -> Round:
+        """One round, with the scores of the held components that are `scored`.
+
+        A step offers every chain this `share` of any gaps, in place of the share that keeps the bias small.
+        Without gaps, each step of a rough round starts its networks at the data.
+        """
         kept, scores = [], dict.fromkeys(scored, np.zeros(()))
         with on_one_core() if self.work < LIGHT_WORK else nullcontext():
             for number in range(1, ROUND + 1):
-                kept += self._begin_step(number, is_bold)
+                kept += self._begin_step(number, share, is_rough)
                 scores = {
                     name: own + self._scores({name: self.held[name]}) / ROUND for name, own in scores.items()
                 }
@@ -108,7 +115,7 @@ class Lockstep:
             mover.approach()
         for _ in range(FIRST_ROUNDS):
             self.forget()
-            self.advance(is_bold=True)
+            self.advance(share=1, is_rough=True)
             for part in self.parts.values():
                 part.restart()
         self.num_rounds = 0

@@ -74,7 +74,7 @@ def _climb(
     while True:
         progress.plan("climbing from even chances")
         while len(slopes) < NUM_STRETCHES * length:
-            scores = chains.advance(is_bold=True, scored=list(point)).scores
+            scores = chains.advance(share=1, scored=list(point)).scores
             slopes.append(np.sum([scores[name] @ own for name, own in point.items()], axis=0))
         stretches = np.reshape(slopes, (NUM_STRETCHES, length, -1))[1:].mean(1)
         error = float(np.sqrt(stretches.var(0, ddof=1) @ (weights / 2) ** 2 / len(stretches)))

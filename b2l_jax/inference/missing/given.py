@@ -29,7 +29,6 @@ def gaps_at(
                 chains.tune()
             # Offering every gap is quick but biased, so the last round offers only a third of them.
             for share in [1.0] * (1 if batches else WARMUP_ROUNDS) + [1 / COARSENESS]:
-                chains.bold_share = share
-                chains.advance(is_bold=True)
+                chains.advance(share)
             batches.append(chains.gaps.weights)
     return np.hstack(batches)[:, :count]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from b2l_jax.errors import ModelError
 from b2l_jax.inference.block import Block
@@ -28,8 +28,6 @@ STEPS_TO_A_COMPLETION = 6
 # The bias of a share of gaps adds up over them, while the posterior narrows. So past this many gaps, the
 # share falls with the root of their number.
 MANY_GAPS = 900
-# A silent respondent's gaps can take a dozen turns each to settle, so a warm-up offers at least this share.
-HASTY_SHARE = 0.5
 # Effects are slower to mix than gaps are, and cheaper to move. So they take this many steps to one of the
 # gaps. Many effects take shorter steps, and so more of them.
 LEAD_OVER_GAPS = 3
@@ -39,7 +37,6 @@ class JointChains(Lockstep):
     """The coefficients of `priors` move, and so do those of the stand-ins."""
 
     most_memory, is_alone = MOST_MEMORY, False
-    bold_share = 1.0  # of the gaps, which each step of a bold round offers to every chain
 
     def __init__(
         self,
@@ -79,13 +76,17 @@ class JointChains(Lockstep):
     def work(self) -> int:
         return super().work + sum(part.answer_sweeps * part.sampler.work for part in self.gaps.parts.values())
 
-    def _begin_step(self, number: int, is_bold: bool) -> list[Int[np.ndarray, "gap chain"]]:
-        # The coarse chains are offered more of the gaps, and so show that bias too.
+    @property
+    def _shares(self) -> Float[np.ndarray, " chain"]:
+        """The coarse chains are offered more of the gaps, and so show that bias too."""
         is_fine = np.arange(self.width) < num_fine(self.width)
-        shares = np.where(is_fine, 1 / COARSENESS, 1) * self.duration / FIRST_STEP
-        shares *= min(MANY_GAPS / len(self.gaps.gaps), 1) ** 0.5
-        shares = shares.clip(HASTY_SHARE * self.is_hasty)
-        self.gaps.advance(self.coef, np.full(self.width, self.bold_share) if is_bold else shares)
+        most = min(MANY_GAPS / len(self.gaps.gaps), 1) ** 0.5 * self.duration / FIRST_STEP
+        return np.where(is_fine, most / COARSENESS, most)
+
+    def _begin_step(
+        self, number: int, share: float | None, is_rough: bool
+    ) -> list[Int[np.ndarray, "gap chain"]]:
+        self.gaps.advance(self.coef, self._shares if share is None else np.full(self.width, float(share)))
         return [self.gaps.weights] * (number % STEPS_TO_A_COMPLETION == 0)
 
     def approach(self) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from b2l_jax.inference.langevin.lasting import Lasting
-from b2l_jax.model.components import Cut, seen_in, whole_transition
+from b2l_jax.model.components import Cut, nodes_of, seen_in, whole_transition
 from b2l_jax.model.gaps import Gaps, Waves, gaps_of
 from b2l_jax.model.stand_ins import Piece
 from b2l_jax.model.strength import num_levels
@@ -45,7 +45,7 @@ def transitions_of(piece: Piece, gaps: Gaps, waves: Waves) -> Iterator[Transitio
 
 def _among(piece: Piece, gaps: Gaps, wave: int) -> tuple[np.ndarray, ...]:
     """It picks a transition's dyads from those of the panel."""
-    nodes = np.flatnonzero(gaps.panel.present[wave - piece.order : wave + 1].all(0))
+    nodes = nodes_of(gaps.panel, wave, piece.order)
     return np.ix_(nodes, nodes)
 
 
