@@ -232,6 +232,8 @@ class Network(eqx.Module):
     # If given, each free cell draws from this stream and not from that of its place. Two networks then share
     # the random numbers of a dyad, however they are laid out.
     streams: UInt[Array, " free"] | None = None
+    # If several networks share one table of `legs`, the place there of this one's first free cell.
+    first_leg: UInt[Array, ""] | None = None
 
     @property
     def num_cells(self) -> int:
@@ -240,6 +242,10 @@ class Network(eqx.Module):
     @property
     def most_spans(self) -> int:
         return 1 if self.legs is None else self.legs.shape[2] // self.span
+
+    def legs_of(self, cell: Any) -> Any:
+        """The place of a free cell in the table of `legs`."""
+        return cell if self.first_leg is None else cell + self.first_leg
 
     def in_step(self) -> "Network":
         """For `vmap` over networks, where a loop whose length differs between them would copy its state."""

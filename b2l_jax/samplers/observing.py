@@ -46,7 +46,8 @@ def _changes_from_empty(
     words, ends = tuple(word[:, :1] for word in network.words), network.ends[cells].T
     index = dict(zip(END_NAMES, ends, strict=False))
     if network.legs is not None:
-        index |= zip(leg_names(network.directed), network.legs[:, cells].mT, strict=True)
+        legs = network.legs[:, network.legs_of(cells.start) : network.legs_of(cells.stop)]
+        index |= zip(leg_names(network.directed), legs.mT, strict=True)
     rows = {name: tuple(word.take(at, axis=0) for word in words) for name, at in index.items()}
     near = Neighbourhood(network, words, ends[0], rows, decays)
 
@@ -63,7 +64,7 @@ def _changes_from_empty(
 def changes(recipe: Recipe, network: Network, decays: Decays) -> Float[np.ndarray, "free state statistic"]:
     """What putting each free dyad in each state would add to the observed statistics, in lane 0."""
     network, num_free = replace(network, pace=None, tour=None), int(network.num_free)
-    num_legs = 1 if network.legs is None else network.legs.size // len(network.free)
+    num_legs = 1 if network.legs is None else network.legs.size // network.legs.shape[1]
     if _needs_jax(recipe) or network.cell_of is not None or num_free * num_legs > MOST_LEGS:
         return np.asarray(compiled(running.changes, recipe)(network, decays))[:num_free]
     network, step = jax.device_get(network), max(LEGS_AT_A_TIME // num_legs, 1)

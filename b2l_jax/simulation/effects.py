@@ -6,7 +6,7 @@ of its nodes. Their statistics are the terms, and each node's ties of the kind t
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import starmap
+from itertools import pairwise, starmap
 from operator import add, or_
 from typing import Any
 
@@ -52,6 +52,14 @@ def _incidence(at_nodes: Sparse, cells: Cells) -> Sparse:
     return at_nodes[tails] + at_nodes[at_nodes.shape[0] // 2 + heads]
 
 
+def _of_all(by_transition: Sequence[Sparse], num_terms: int) -> Sparse:
+    """Matrices on each transition's effects of nodes, as one on all natural parameters."""
+    from scipy import sparse
+
+    terms = sparse.csr_array((0, num_terms), dtype=np.float32)
+    return sparse.block_diag([part for own in by_transition for part in (terms, own)], "csr")
+
+
 class Effects:
     """`sizes` holds each transition's nodes, with their padding."""
 
@@ -67,13 +75,15 @@ class Effects:
             [varying.timeline.group_of[own.known_wave] for own in cut.transitions], counts
         )
         pairs = zip(cells, sizes, strict=True) if varying.of(*OF_NODES) else ()
-        self._at_nodes = [_at_nodes(cut, *pair) for pair in pairs]
-        self.incidences = list(map(_incidence, self._at_nodes, cells))
-        favoured = reduce(or_, [effect.column for effect in varying.of(*OF_NODES)], 0)
-        self._by_state = [
-            {state: own[state::NUM_STATES].T.tocsr() for state in (POS, NEG) if is_in(state, favoured)}
-            for own in self.incidences
-        ]
+        at_nodes = [_at_nodes(cut, *pair) for pair in pairs]
+        self.incidences = list(map(_incidence, at_nodes, cells))
+        if at_nodes:  # One product for all transitions costs far less than one for each.
+            self._at_nodes, whole = (_of_all(own, varying.num_terms) for own in (at_nodes, self.incidences))
+            self._field_starts = np.cumsum([0, *(own.shape[0] for own in at_nodes)])
+            favoured = reduce(or_, [effect.column for effect in varying.of(*OF_NODES)])
+            self._by_state = {
+                state: whole[state::NUM_STATES].T.tocsr() for state in (POS, NEG) if is_in(state, favoured)
+            }
         self.of_terms = self.starts[:-1, None] + np.arange(varying.num_terms)
 
     def natural(self, rows: Rows) -> Natural:
@@ -83,22 +93,25 @@ class Effects:
     def of_nodes(self, place: int) -> slice:
         return slice(self.starts[place] + self.varying.num_terms, self.starts[place + 1])
 
-    def node_fields(self, place: int, natural: Natural) -> Float[np.ndarray, "2 node 3 chain"] | None:
-        if not self.incidences:
-            return None
-        flat = self._at_nodes[place] @ natural[self.of_nodes(place)].astype(np.float32)
-        return flat.reshape(2, -1, NUM_STATES, natural.shape[1])
+    def node_fields(self, rows: Rows) -> list[Float[np.ndarray, "2 node 3 chain"]]:
+        """Each transition's."""
+        flat = self._at_nodes @ self.natural(rows).astype(np.float32)
+        return [
+            flat[start:end].reshape(2, -1, NUM_STATES, len(rows))
+            for start, end in pairwise(self._field_starts)
+        ]
 
-    def node_differences(
-        self, place: int, states: Int[np.ndarray, "cell chain"], observed: np.ndarray
-    ) -> Natural:
-        """The statistics of the nodes' effects in these networks, less those in the observed ones."""
+    def node_differences(self, states: Int[np.ndarray, "free chain"], observed: np.ndarray) -> Natural:
+        """The nodes' statistics in these states of all transitions' free cells, less those in the observed.
+
+        The places of the terms hold 0.
+        """
 
         def counted(state: int, gathering: Sparse) -> Natural:
-            own, data = ((each[: gathering.shape[1]] == state).view(np.int8) for each in (states, observed))
+            own, data = ((each == state).view(np.int8) for each in (states, observed))
             return gathering @ (own - data).astype(np.float32)
 
-        return reduce(add, starmap(counted, self._by_state[place].items()))
+        return reduce(add, starmap(counted, self._by_state.items()))
 
 
 class Table:

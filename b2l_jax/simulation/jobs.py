@@ -19,24 +19,31 @@ from b2l_jax.runtime.threads import check_stop, on_cores
 from b2l_jax.runtime.xla import VECTOR_OPTIONS, can_be_routine, one_routine
 from b2l_jax.samplers import running
 from b2l_jax.samplers.chains import Chains, Recipe
+from b2l_jax.simulation.bundles import Bundle
 
 # Past so many calls, it pays to put their schedule on the device once.
-FEW_JOBS = 4
+FEW_JOBS = 16
 
 
 class Job(NamedTuple):
-    """One call of the sweep: one network and one batch of chains."""
+    """One call of the sweep: a bundle of networks, and one batch of chains for each."""
 
     recipe: Recipe
     schedule: running.Schedule
-    network: Network
-    chains: Chains
+    bundle: Bundle
+    chains: Sequence[Chains]
     probes: Decays | None = None
+
+    @property
+    def arrays(self) -> tuple[Network, Chains, Decays | None]:
+        """Of a network that stands alone, as all do where jobs are stacked."""
+        (chains,) = self.chains
+        return self.bundle.network, chains, self.probes
 
     @property
     def kind(self) -> Hashable:
         """What jobs must share to be stacked."""
-        leaves, structure = jax.tree.flatten(self[2:])
+        leaves, structure = jax.tree.flatten(self.arrays)
         return self.recipe, tuple(map(int, self.schedule)), structure, tuple(leaf.shape for leaf in leaves)
 
 
@@ -58,7 +65,7 @@ def stacked(
     return [jax.tree.map(lambda leaf, row=row: leaf[row], done) for row in range(len(jobs))]
 
 
-def run_stacked(jobs: Sequence[Job]) -> list[Result]:
+def run_stacked(jobs: Sequence[Job]) -> list[list[Result]]:
     """Run jobs that are alike in one call. They are filled up to the same number on each device."""
     num_devices, groups, results = len(devices.current()), defaultdict(list), dict[int, Result]()
     for place, job in enumerate(jobs):
@@ -66,15 +73,17 @@ def run_stacked(jobs: Sequence[Job]) -> list[Result]:
     for places in groups.values():
         first = jobs[places[0]]
         filled = np.resize(places, round_up(len(places), num_devices))
-        done = compiled(stacked, first.recipe)(first.schedule, [jobs[at][2:] for at in filled])
+        done = compiled(stacked, first.recipe)(first.schedule, [jobs[at].arrays for at in filled])
         # A result that is spread over devices could not start the next call beside a new chain.
         results |= dict(zip(places, jax.device_get(done) if num_devices > 1 else done, strict=False))
-    return [results[place] for place in range(len(jobs))]
+    return [[results[place]] for place in range(len(jobs))]
 
 
-def _alone(recipe: Recipe, *job: Any) -> tuple[dict[str, Any], Array]:
+def _alone(
+    recipe: Recipe, network: Network, chains: Chains, schedule: running.Schedule, probes: Decays | None
+) -> tuple[dict[str, Any], Array]:
     """Of the chains it returns only what changes, as each array costs a small network's call some time."""
-    chains, records = running.run(recipe, *job)
+    chains, records = running.run(recipe, schedule, network, chains, probes)
     return {"words": chains.words, "coef": chains.coef, "tally": chains.tally}, records
 
 
@@ -89,15 +98,15 @@ def is_one_routine(recipe: Recipe, network: Network) -> bool:
     )
 
 
-def run_one(job: Job) -> Result:
-    is_marked = is_one_routine(job.recipe, job.network)
-    if not is_marked and job.network.pace is None:
+def _started(job: Job) -> Any:
+    is_marked = is_one_routine(job.recipe, job.bundle.network)
+    if not is_marked and job.bundle.network.pace is None:
         note("XLA cannot make one routine of this sweep")
-    changed, records = compiled(_as_one_routine if is_marked else _alone, job.recipe).start(*job[1:])
-    return job.chains._replace(**changed), records
+    function, own = _as_one_routine if is_marked else _alone, [(each,) for each in job.chains]
+    return job.bundle.start(function, job.recipe, own, job.schedule, job.probes)
 
 
-def run_all(jobs: Sequence[Job]) -> list[Result]:
+def run_all(jobs: Sequence[Job]) -> list[list[Result]]:
     """Run jobs of one schedule in the way that suits the back end. The draws do not depend on the way."""
     check_stop()
     if devices.is_accelerator() or len(devices.current()) > 1:
@@ -105,4 +114,10 @@ def run_all(jobs: Sequence[Job]) -> list[Result]:
     if len(jobs) > FEW_JOBS:
         schedule = devices.put(jobs[0].schedule)
         jobs = [own._replace(schedule=schedule) for own in jobs]
-    return on_cores(run_one, jobs)
+    return [
+        [
+            (chains._replace(**changed), records)
+            for chains, (changed, records) in zip(job.chains, job.bundle.apart(done), strict=True)
+        ]
+        for job, done in zip(jobs, on_cores(_started, jobs), strict=True)
+    ]

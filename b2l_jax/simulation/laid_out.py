@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from itertools import zip_longest
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from b2l_jax.component.loglik import Dyads
 from b2l_jax.component.transitions import Transitions
 from b2l_jax.data.codes import MAX_NODES
 from b2l_jax.model.components import Cut
-from b2l_jax.network import SIGN_OF_STATE, Decays, Network, Pace, leg_names, stacked
+from b2l_jax.network import SIGN_OF_STATE, Decays, Network, Pace, Words, leg_names, stacked
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.sizes import padded
 from b2l_jax.runtime.threads import cached_property
@@ -25,7 +25,8 @@ from b2l_jax.samplers import observing
 from b2l_jax.samplers.layout import Cells, Mask, Shape, lay_out, shapes_by_size
 from b2l_jax.samplers.moves.routes import Moves, extra_steps, of_nodes, tour_of
 from b2l_jax.samplers.sweep.spans import in_two_widths
-from b2l_jax.simulation import jobs
+from b2l_jax.simulation import bundles, jobs
+from b2l_jax.simulation.bundles import Bundle
 from b2l_jax.simulation.effects import Effects, Natural, Table
 from b2l_jax.simulation.simulator import Coef, Run, Simulator
 
@@ -36,6 +37,20 @@ COUNTING_WORK = 2
 # Until the matrix step is tuned, its rate is the first of these over the root of the free dyads, and a sweep
 # has the second over the rate in steps. That is within a factor of three for the Senate's components.
 FIRST_BOLDNESS, FIRST_LENGTH = 2, 2
+
+
+T = TypeVar("T")
+
+
+def _changed(
+    values: Sequence[T], sets: Sequence[Sequence[int]], change: Callable[[list[T]], Sequence[T]]
+) -> list[T]:
+    """The values, with those at each set of places changed together."""
+    changed = list(values)
+    for places in sets:
+        for at, own in zip(places, change([values[at] for at in places]), strict=True):
+            changed[at] = own
+    return changed
 
 
 class LaidOut(Simulator):
@@ -55,12 +70,15 @@ class LaidOut(Simulator):
         self.shape = Shape.covering(self.shapes)
         self.shapes = [self.shape] * len(self.cells) if is_uniform else self.shapes
         networks = [lay_out(cut, *own) for own in zip(cut.transitions, self.cells, self.shapes, strict=True)]
-        for own in set(self.shapes):
+        self.bundled: list[list[int]] = []  # the places of each bundle's members
+        for own in dict.fromkeys(self.shapes):
             places = [at for at, each in enumerate(self.shapes) if each == own]
-            if runs_apart(jobs.is_one_routine(self.recipe, networks[places[0]])):
-                for at, network in zip(places, in_two_widths([networks[at] for at in places]), strict=True):
-                    networks[at] = network
-        self.networks = devices.put(networks)
+            is_marked = jobs.is_one_routine(self.recipe, networks[places[0]])
+            if runs_apart(is_marked):
+                networks = _changed(networks, [places], in_two_widths)
+            elif is_marked and not is_uniform and bundles.pays(own, len(places)):
+                self.bundled += [places[at : at + bundles.SIZE] for at in range(0, len(places), bundles.SIZE)]
+        self.networks = devices.put(_changed(networks, self.bundled, bundles.sharing_legs))
         sizes = [own.nodes for own in self.shapes]
         self.effects = Effects(cut, self.cells, sizes) if self.design.varying else None
         self.width = devices.batch_width()
@@ -98,6 +116,15 @@ class LaidOut(Simulator):
 
         return list(map(work, self.networks, self.shapes, self.cells, self._extra_steps))
 
+    @cached_property
+    def bundles(self) -> list[Bundle]:
+        """Every transition is in one. A matrix step is no single routine, and so has a call of its own."""
+        together = [] if self.paces else self.bundled
+        alone = sorted(set(range(len(self.cells))).difference(*together))
+        return [Bundle([at], self.networks[at], False) for at in alone] + [
+            Bundle.of(places, self.networks) for places in together
+        ]
+
     @property
     def sees_triads(self) -> bool:
         """Whether a term may rest on three nodes or more. Only those can hold a group's signs together."""
@@ -106,6 +133,7 @@ class LaidOut(Simulator):
     def with_moves(self, moves: Sequence[Moves] | None, period: int = 1) -> Self:
         """One whose sweeps make these moves, or with None only those of single dyads."""
         tours = [moves and tour_of(cells, self.shapes[at], moves[at]) for at, cells in enumerate(self.cells)]
+        tours = _changed(tours, self.bundled if moves else [], bundles.sharing_steps)
         other = self.with_networks(
             [replace(own, tour=devices.put(tour)) for own, tour in zip(self.networks, tours, strict=True)]
         )
@@ -148,6 +176,7 @@ class LaidOut(Simulator):
         """They must hold the same data in the same shape, so that it can go on from this one's runs."""
         other = copy(self)
         other.networks = networks
+        vars(other).pop("bundles", None)
         return other
 
     def recounted(self) -> Self:
@@ -167,7 +196,7 @@ class LaidOut(Simulator):
         """All transitions as one pytree of NumPy arrays, for the pure functions."""
         uniform = (
             self
-            if len(set(self.shapes)) == 1
+            if len(set(self.shapes)) == 1 and not self.bundled
             else type(self)(self.cut, self.shape, is_uniform=True).moving_as(self)
         )
         design, networks = self.design, jax.device_get(uniform.networks)
@@ -244,13 +273,12 @@ class LaidOut(Simulator):
         """Where a run ended, the statistics of the natural parameters less the observed ones."""
         effects = self.effects
         assert effects
-        found = np.empty((effects.starts[-1], len(run.coef)))
-        found[effects.of_terms] = run.differences[: len(self.cells), -1].mT
-        for place in range(len(effects.incidences)):
-            observed = self.states_of(None, place)[:, : len(run.coef)]
-            found[effects.of_nodes(place)] = effects.node_differences(
-                place, self.states_of(run, place), observed
+        found = np.zeros((effects.starts[-1], len(run.coef)))
+        if effects.incidences:
+            found += effects.node_differences(
+                self.all_free_states(run), self.all_free_states()[:, : len(run.coef)]
             )
+        found[effects.of_terms] = run.differences[: len(self.cells), -1].mT
         return found
 
     def log_weights(self, run: Run) -> Float[np.ndarray, "transition chain"]:
@@ -274,8 +302,20 @@ class LaidOut(Simulator):
     def free_states(self, run: Run | None = None) -> list[Int[np.ndarray, "free chain"]]:
         return [self.states_of(run, place)[: cells.num_free] for place, cells in enumerate(self.cells)]
 
+    def among_free(self, words: Sequence[Words]) -> Int[np.ndarray, "free lane"]:
+        """The states of all transitions' free cells, from the words of each."""
+        rows = [np.asarray(own[0])[: cells.num_free] for own, cells in zip(words, self.cells, strict=True)]
+        return np.asarray(self.networks[0].packing.state([np.concatenate(rows)]))
+
+    def all_free_states(self, run: Run | None = None) -> Int[np.ndarray, "free chain"]:
+        """The `free_states` of all transitions, one after the other."""
+        if run is None:
+            return self.among_free([own.words for own in self.networks])
+        batches = zip(*([batch.words for batch in own] for own in run.chains), strict=True)
+        return np.hstack(list(map(self.among_free, batches)))[:, : len(run.coef)]
+
     def state_counts(self, run: Run | None = None) -> Int[np.ndarray, "chain state"]:
-        return (np.vstack(self.free_states(run))[..., None] == self.recipe.states).sum(0)
+        return (self.all_free_states(run)[..., None] == self.recipe.states).sum(0)
 
     def higher(self, first: Run, second: Run) -> list[Int[np.ndarray, " place"]]:
         """A switch stirs dyads that stay bound to each other. So with switches, further rows follow the free

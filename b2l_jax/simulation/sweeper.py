@@ -106,7 +106,8 @@ class Sweeper(LaidOut):
         seeds = raw_keys(rng, len(self.networks), *batches.shape).mT
         natural = self._natural(coef, dependence).mT.astype(np.float32)
         strength = np.sqrt(np.ones(len(coef)) * dependence)
-        effects = [self.effects.natural(coef[batch]) for batch in batches] if self.effects else []
+        effects = self.effects
+        fields = [effects.node_fields(coef[own]) for own in batches] if effects and effects.incidences else []
         by_batch = [(self._decays_of(coef[own]), pulls[:, own].astype(np.float32)) for own in batches]
 
         def chains(place: int, number: int) -> Chains:
@@ -124,7 +125,7 @@ class Sweeper(LaidOut):
                 seed,
                 self._penalty(place, batch, strength),
                 tally,
-                node_fields=self.effects.node_fields(place, effects[number]) if self.effects else None,
+                node_fields=fields[number][place] if fields else None,
             )
 
         return [
@@ -152,7 +153,7 @@ class Sweeper(LaidOut):
         """A run, cut into calls of bounded length. With each comes the number of records that it ends."""
         moves, thin = thin > 0, max(thin, 1)
         slowness = MATRIX_SLOWNESS if self.paces and not devices.is_accelerator() else 1
-        work = slowness * max(self._works)
+        work = slowness * max(sum(self._works[at] for at in own.places) for own in self.bundles)
         longest, done = math.ceil(WORK_PER_CALL / work), 0
         while done < num_records * thin:
             if thin <= longest:
@@ -176,13 +177,16 @@ class Sweeper(LaidOut):
         self, schedule: running.Schedule, chains: list[list[Chains]], probes: Decays | None, count: int = 1
     ) -> tuple[list[list[Chains]], Float[np.ndarray, "transition record chain statistic"]]:
         """Advance every batch of every transition. Only the records leave the device."""
-        pairs = zip(self.networks, chains, strict=True)
         work = [
-            jobs.Job(self.recipe, schedule, network, batch, probes) for network, own in pairs for batch in own
+            jobs.Job(self.recipe, schedule, bundle, batch, probes)
+            for bundle in self.bundles
+            for batch in zip(*(chains[place] for place in bundle.places), strict=True)
         ]
+        done: list[list[jobs.Result]] = [[] for _ in chains]
         with noting(self.meter.fallbacks):
-            results = iter(jobs.run_all(work))
-        done = [[next(results) for _ in own] for own in chains]
+            for job, results in zip(work, jobs.run_all(work), strict=True):
+                for place, result in zip(job.bundle.places, results, strict=True):
+                    done[place].append(result)
         records = np.stack([np.dstack([np.asarray(batch[1])[:count] for batch in own]) for own in done])
         return [[batch for batch, _ in own] for own in done], records.mT
 

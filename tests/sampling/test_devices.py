@@ -110,12 +110,12 @@ def test_two_widths_draw_what_spans_do(on_cpu):
     y[:, :2, 2:] = y[:, 2:, :2] = y[:, 0, 1:2] = y[:, 1, :1] = 1
     sampler, _ = paired(y, sign="edges + gwesf_pos(0.5) + gwese_neg(1)", dynamics="static")["sign"]
     (spanned,) = sampler.networks
-    sampler.networks = spans.in_two_widths(sampler.networks)
+    sampler = sampler.with_networks(spans.in_two_widths(sampler.networks))
     (_, _, middle), (_, _, end) = spans.stretches(sampler.networks[0], np.uint32(spanned.num_free))
     assert 0 < middle < end and middle == (sampler.cells[0].partners <= sampler.networks[0].narrow).sum()
     coef = np.tile([0.1, 0.2, -0.1], (32, 1))
     widths = sampler.networks_of(sampler.run(coef, np.random.default_rng(0)), 0)
-    sampler.networks = [spanned]
+    sampler = sampler.with_networks([spanned])
     # Their sums round differently, which may turn one draw in a million.
     assert (widths != sampler.networks_of(sampler.run(coef, np.random.default_rng(0)), 0)).mean() < 1e-3
     assert (widths != y).mean() > 0.05

@@ -5,8 +5,8 @@ term, but takes only a few changes at a time.
 """
 
 from dataclasses import replace
+from functools import partial
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -25,29 +25,24 @@ def _log_weights(sampler: Sweeper, coef: Coef, networks: Networks) -> Float[np.n
     """Of these networks, less that of the data. Both have any taper taken off."""
     decays, total = Decays.of(sampler.design.decay_values(coef).T), np.zeros(len(coef))
     by_transition, effects = sampler.by_transition(coef), sampler.effects
-    for place, (transition, network) in enumerate(
-        zip(sampler.cut.transitions, sampler.networks, strict=True)
-    ):
-        words = words_of(
-            sampler.cut, transition, networks[place], sampler.cells[place], sampler.shapes[place]
-        )
+    words = list(
+        map(partial(words_of, sampler.cut), sampler.cut.transitions, networks, sampler.cells, sampler.shapes)
+    )
+    for place, network in enumerate(sampler.networks):
         own, data = (
             observing.totals(sampler.recipe, replace(network, words=each), decays)
-            for each in (tuple(words), network.words)
+            for each in (tuple(words[place]), network.words)
         )
         total += (
             np.c_[by_transition[place], np.ones((len(coef), 2))] @ sampler.loadings[place] * (own - data).T
         ).sum(1)
-        if effects and effects.incidences:
-            states = (
-                np.asarray(network.packing.state(jax.device_get(each)))
-                for each in (tuple(words), network.words)
-            )
-            total += (
-                effects.node_differences(place, *states) * effects.natural(coef)[effects.of_nodes(place)]
-            ).sum(0)
         if penalty := sampler.penalties[place]:
             total -= (penalty.excess(own - data) ** 2 - penalty.observed**2).sum(0)
+    if effects and effects.incidences:
+        differences = effects.node_differences(
+            sampler.among_free(list(map(tuple, words))), sampler.all_free_states()
+        )
+        total += (differences * effects.natural(coef)).sum(0)
     return total
 
 

@@ -13,7 +13,6 @@ from b2l_jax.inference.missing.simulated import Simulated, outcomes_of, transiti
 from b2l_jax.model.gaps import Weights
 from b2l_jax.network import Network, Words, is_in, with_fields
 from b2l_jax.runtime import devices
-from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.seeds import raw_keys
 from b2l_jax.runtime.sizes import padded, power_of_two
 from b2l_jax.runtime.threads import on_cores
@@ -22,6 +21,7 @@ from b2l_jax.samplers import gaps as sampling
 from b2l_jax.samplers.chains import Chains
 from b2l_jax.samplers.gaps import EVERY_STATE, Offers
 from b2l_jax.samplers.layout import Cells
+from b2l_jax.simulation.bundles import Bundle
 from b2l_jax.simulation.jobs import is_one_routine
 from b2l_jax.simulation.simulator import Coef, Run
 from b2l_jax.simulation.sweeper import Sweeper
@@ -128,24 +128,28 @@ class Linked(Simulated):
         return sampler.with_networks(list(map(changed, sampler.networks, sampler.cells, self.places, views)))
 
     def _imposed(self, run: Run, old: Sequence[View], new: Sequence[View], rng: np.random.Generator) -> Run:
-        def one(place: int) -> list[Chains]:
+        def arguments(place: int) -> tuple[Chains, Offers, np.int32]:
             before, after, (chains,) = old[place].simulated, new[place].simulated, run.chains[place]
-            if not len(rows := np.flatnonzero((before != after).any(1))):
-                return [chains]
-            offers = _padded(
-                Offers(self.places[place].cells[rows], before[rows], after[rows], after[rows]), self.num_rows
-            )
-            function = _imposed_as_one if self.is_one_routine else sampling.imposed
-            words = compiled(function, self.sampler.recipe).start(
-                bare(self.sampler.networks[place]),
+            rows = np.flatnonzero((before != after).any(1))
+            offers = Offers(self.places[place].cells[rows], before[rows], after[rows], after[rows])
+            return (
                 chains._replace(penalty=None, seed=seeds[place]),
-                offers,
+                _padded(offers, self.num_rows),
                 np.int32(len(rows)),
             )
-            return [chains._replace(words=words)]
 
-        seeds = raw_keys(rng, len(old), self.sampler.width).mT
-        return replace(run, chains=on_cores(one, range(len(old))))
+        def started(bundle: Bundle) -> Any:
+            own = list(map(arguments, bundle.places))
+            if not any(count for *_, count in own):
+                return None
+            function = _imposed_as_one if self.is_one_routine else sampling.imposed
+            return bundle._replace(network=bare(bundle.network)).start(function, self.sampler.recipe, own)
+
+        seeds, chains = raw_keys(rng, len(old), self.sampler.width).mT, list(run.chains)
+        for bundle, ended in zip(bundles := self.sampler.bundles, on_cores(started, bundles), strict=True):
+            for place, words in zip(bundle.places, bundle.apart(ended) if ended else (), strict=False):
+                chains[place] = [own._replace(words=words) for own in chains[place]]
+        return replace(run, chains=chains)
 
     def propose(self, coef: Coef, proposed: Weights, rng: np.random.Generator) -> None:
         """Let the simulated networks settle under the proposed weights, and put the present ones back.

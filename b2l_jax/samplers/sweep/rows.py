@@ -113,7 +113,7 @@ class Around:
         network, ends = self.near.network, self.places["ends"]
         if network.legs is not None:
             size = (len(network.legs), 1, network.span)
-            start = jnp.uint32(0), self.near.cell, number * network.span
+            start = jnp.uint32(0), network.legs_of(self.near.cell), number * network.span
             read = partial(lax.dynamic_slice, slice_sizes=size, allow_negative_indices=False)
             return list(on_table(read)(network.legs, start)[:, 0])
         if network.cell_of is None or not any(isinstance(each, Path) for each in network.packing.counters):
