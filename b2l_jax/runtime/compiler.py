@@ -19,7 +19,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from b2l_jax.runtime import cache as disk
-from b2l_jax.runtime import devices, progress
+from b2l_jax.runtime import devices, heap, progress
 from b2l_jax.runtime.threads import in_background, waited
 from b2l_jax.runtime.xla import compiler_options, without_routines
 
@@ -176,6 +176,7 @@ class Compiled:
                 note("XLA refused to compile the sampler as one routine")
                 with without_routines():
                     program = _compile(trace().lower(), compiler_options())
+            heap.give_back()
             # One that fell back is not shared, as nothing would then say so.
             portable = portable and not self._fallbacks
             if portable:

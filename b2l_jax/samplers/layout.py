@@ -152,9 +152,14 @@ def complete_shape(component: Cut, num_nodes: int) -> Shape:
     return shape_of(component, [cells])._replace(is_ragged=True)
 
 
+def leg_type(num_cells: int) -> np.dtype:
+    """The legs are most of a layout's memory."""
+    return np.promote_types(np.min_scalar_type(num_cells), np.uint16)
+
+
 def _leg_table(cells: Cells, cell_of: np.ndarray, shape: Shape, directed: bool) -> np.ndarray:
     names = leg_names(directed)
-    legs = np.full((len(names), shape.free, shape.partners), shape.cells - 1, np.uint32)
+    legs = np.full((len(names), shape.free, shape.partners), shape.cells - 1, leg_type(shape.cells))
     for start in range(0, cells.num_free, DYADS_AT_A_TIME):
         part = slice(start, min(start + DYADS_AT_A_TIME, cells.num_free))
         common = cells.support[cells.tails[part]] & cells.support[cells.heads[part]]

@@ -26,7 +26,7 @@ from b2l_jax.samplers.sweep.rows import Around, over_rows
 from b2l_jax.samplers.sweep.spans import stretches
 from b2l_jax.samplers.sweep.update import update, weighed
 from b2l_jax.samplers.taper import Excess
-from b2l_jax.samplers.uniforms import uniforms
+from b2l_jax.samplers.uniforms import by_cell, uniforms
 from b2l_jax.terms.statistics import Changes, OverCells
 
 # The records of one call. It is a shape, so that runs of every length share a program.
@@ -74,16 +74,16 @@ def _sweep(
     network: Network,
     chains: Chains,
     number: Int[Array, ""],
-    uniform: Float[Array, "free chain"],
     differences: Float[Array, "statistic chain"] | None,
     boldness: Float[Array, ""] | None = None,
     period: Int[Array, ""] | int = 1,
 ) -> Chains:
     """Update every free dyad once, in order. A taper needs the `differences` that `measuring` gives now."""
+    uniform = by_cell(chains.seed, number, network)
 
     def visit(own: Network, cell: Array, carry: tuple[Words, Excess]) -> tuple[Words, Excess]:
         words, excess = carry
-        return update(recipe, own, chains._replace(words=words), excess, cell, take(uniform, cell), boldness)
+        return update(recipe, own, chains._replace(words=words), excess, cell, uniform(cell), boldness)
 
     end, tour_ends = map(jnp.uint32, visits[:2])
     # Each sweep takes the excess afresh, so that rounding does not build up in it.
@@ -179,9 +179,8 @@ def advance(
     """Each chain after its own number of sweeps, which is at `most`. The first has the number `first`."""
 
     def one(number: Array, words: Words) -> Words:
-        uniform = uniforms(chains.seed, first + number, len(network.free))
         now = None if chains.penalty is None else measuring(recipe, network, chains.decays)(words)
-        swept = _sweep(recipe, visits, network, chains._replace(words=words), first + number, uniform, now)
+        swept = _sweep(recipe, visits, network, chains._replace(words=words), first + number, now)
         return jax.tree.map(partial(jnp.where, number < lengths), swept.words, words)
 
     last = jnp.int32(jnp.max(lengths) if most is None else most)
@@ -238,11 +237,8 @@ def run(
             Visits(*(end * schedule.moves * is_sweep for end in visits)),
             schedule.first_sweep + number,
         )
-        uniform = uniforms(chains.seed, count, num_free + 2 * SWAP_ROUNDS, network.streams)
         now = chains._replace(words=words, coef=coef)
-        words = _sweep(
-            recipe, own, network, now, count, uniform, record, schedule.boldness, schedule.period
-        ).words
+        words = _sweep(recipe, own, network, now, count, record, schedule.boldness, schedule.period).words
         if tally is not None:
             state = network.packing.state(words)[:num_free]
             tally += jnp.stack([state != NONE, state == POS]) & is_sweep
@@ -255,7 +251,7 @@ def run(
         )
         place, record = lax.div(lax.max(number, jnp.int32(0)), schedule.thin), whole[:num_statistics]
         records = lax.dynamic_update_index_in_dim(records, whole, place, 0, allow_negative_indices=False)
-        spare = uniform[num_free:].reshape(SWAP_ROUNDS, 2, -1)
+        spare = uniforms(chains.seed, count, 2 * SWAP_ROUNDS, num_free).reshape(SWAP_ROUNDS, 2, -1)
         coef = lax.fori_loop(
             jnp.int32(0),
             SWAP_ROUNDS * (is_sweep & is_swapping),

@@ -4,6 +4,7 @@ It is JAX's own generator, written out. On a CPU, JAX's is a loop that copies it
 which was a tenth of a small network's sweep.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -12,13 +13,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt
 
-from b2l_jax.network import MANTISSA_BITS, WORD_BITS
+from b2l_jax.network import MANTISSA_BITS, WORD_BITS, Network
+from b2l_jax.runtime.xla import barrier, nests_routines, take
 
 # The rotations of the twenty rounds, in the groups after each of which the key is added again.
 ROTATIONS = [(13, 15, 26, 6), (17, 29, 16, 24)] * 2 + [(13, 15, 26, 6)]
 KEY_PARITY = np.uint32(0x1BD11BDA)
+# The rows of a network's `streams` lie beyond all others.
+FIRST_STREAM = np.uint32(2**31)
 
-Bits = UInt[Array, "count chain"]
+Bits = UInt[Array, "*row chain"]
+ByCell = Callable[[Array], Float[Array, " chain"]]
 
 
 def _threefry(key: UInt[Array, "2 chain"], left: Bits, right: Bits) -> tuple[Bits, Bits]:
@@ -39,20 +44,36 @@ def _as_uniform(bits: Bits) -> Float[Array, "count chain"]:
     return (whole.astype(jnp.float32) + 0.5) * 2.0**-MANTISSA_BITS
 
 
-@partial(jax.jit, static_argnums=2, inline=True)  # so that programs of one size trace it once
+def _of_rows(
+    seed: UInt[Array, "2 chain"], number: Int[Array, ""], rows: UInt[Array, "*row"]
+) -> Float[Array, "*row chain"]:
+    """The generator gives two words for each counter."""
+    rows = lax.broadcast_in_dim(rows, (*rows.shape, seed.shape[1]), range(rows.ndim))
+    words = _threefry(seed, jnp.broadcast_to(number.astype(jnp.uint32), rows.shape), rows >> 1)
+    return _as_uniform(lax.select(rows & 1 == 0, *words))
+
+
+@partial(jax.jit, static_argnums=(2, 3), inline=True)  # so that programs of one size trace it once
 def uniforms(
-    seed: UInt[Array, "2 chain"],
-    number: Int[Array, ""],
-    count: int,
-    streams: UInt[Array, " stream"] | None = None,
+    seed: UInt[Array, "2 chain"], number: Int[Array, ""], count: int, first: int = 0
 ) -> Float[Array, "count chain"]:
     """Each chain's random numbers for one sweep. They follow from its own key, not from its batch."""
-    row = lax.broadcasted_iota(jnp.uint32, (count, seed.shape[1]), 0)
-    if streams is not None:  # They come first, and lie beyond the other rows.
-        row = row.at[: len(streams)].set(streams[:, None] + np.uint32(2**31))
-    # The generator gives two words for each counter.
-    words = _threefry(seed, jnp.broadcast_to(number.astype(jnp.uint32), row.shape), row >> 1)
-    return _as_uniform(lax.select(row & 1 == 0, *words))
+    return _of_rows(seed, number, lax.iota(jnp.uint32, count) + np.uint32(first))
+
+
+def by_cell(seed: UInt[Array, "2 chain"], number: Int[Array, ""], network: Network) -> ByCell:
+    """A function from a free cell to its `uniforms`, or to those of its stream.
+
+    Within a routine they are made when they are needed, and so none are made for the padding.
+    """
+    streams = network.streams
+    if nests_routines():
+        return lambda cell: barrier(
+            _of_rows(seed, number, cell if streams is None else take(streams, cell) + FIRST_STREAM)
+        )
+    if streams is None:
+        return partial(take, uniforms(seed, number, len(network.free)))
+    return partial(take, _of_rows(seed, number, streams + FIRST_STREAM))
 
 
 def uniform_at(

@@ -91,27 +91,33 @@ def _in_turn(function: Function) -> Function:
 
 
 class Bundle(NamedTuple):
-    """Some transitions, by their places. One that is not `is_stacked` stands alone."""
+    """Some transitions, by their places. Either its `network` is a stack of its `members`, or it has none."""
 
     places: Sequence[int]
     network: Network
-    is_stacked: bool
+    members: Sequence[Network] = ()
 
     @classmethod
-    def of(cls, places: Sequence[int], networks: Sequence[Network]) -> "Bundle":
-        """The networks must share their tables."""
-        rest = devices.put(_stacked([_with_tables(networks[at], None) for at in places]))
-        return cls(places, _with_tables(rest, networks[places[0]]), True)
+    def of(cls, places: Sequence[int], members: Sequence[Network], earlier: "Bundle | None") -> "Bundle":
+        """The members must share their tables. Their fields that an `earlier` bundle has are kept from it."""
+        pairs = list(zip(members, earlier.members, strict=True)) if earlier else []
+        kept = {
+            name: stack
+            for name, stack in (vars(earlier.network) if earlier else {}).items()
+            if all(vars(new)[name] is vars(old)[name] for new, old in pairs)
+        }
+        rest = _stacked([with_fields(_with_tables(own, None), **dict.fromkeys(kept)) for own in members])
+        return cls(places, _with_tables(with_fields(devices.put(rest), **kept), members[0]), members)
 
     def start(self, function: Function, recipe: Recipe, own: Sequence[tuple[Any, ...]], *common: Any) -> Any:
         """Calls a function of the recipe, a member's network, its `own` arguments and the `common` ones."""
-        if self.is_stacked:
+        if self.members:
             return compiled(_in_turn(function), recipe).start(self.network, _stacked(own), *common)
         return compiled(function, recipe).start(self.network, *own[0], *common)
 
     def apart(self, results: Any) -> list[Any]:
         """What `start` returned, by member."""
-        if not self.is_stacked:
+        if not self.members:
             return [results]
         leaves, structure = jax.tree.flatten(results)
         members = list(zip(*map(np.asarray, leaves), strict=True))[: len(self.places)]

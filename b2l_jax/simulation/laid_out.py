@@ -85,6 +85,7 @@ class LaidOut(Simulator):
         self.keeps_tally = keeps_tally  # for `tally_of`, which takes a program of its own
         self.paces: Sequence[tuple[float, int]] | None = None
         self._extra_steps = [0] * len(networks)
+        self._earlier: list[Bundle] = []  # those of the sampler that this one was made from
         self._counts: dict[Callable[..., np.ndarray], list[np.ndarray]] = {}
 
     @property
@@ -121,8 +122,10 @@ class LaidOut(Simulator):
         """Every transition is in one. A matrix step is no single routine, and so has a call of its own."""
         together = [] if self.paces else self.bundled
         alone = sorted(set(range(len(self.cells))).difference(*together))
-        return [Bundle([at], self.networks[at], False) for at in alone] + [
-            Bundle.of(places, self.networks) for places in together
+        earlier, self._earlier = {own.places[0]: own for own in self._earlier if own.members}, []
+        return [Bundle([at], self.networks[at]) for at in alone] + [
+            Bundle.of(places, [self.networks[at] for at in places], earlier.get(places[0]))
+            for places in together
         ]
 
     @property
@@ -176,7 +179,7 @@ class LaidOut(Simulator):
         """They must hold the same data in the same shape, so that it can go on from this one's runs."""
         other = copy(self)
         other.networks = networks
-        vars(other).pop("bundles", None)
+        other._earlier = vars(other).pop("bundles", self._earlier)
         return other
 
     def recounted(self) -> Self:

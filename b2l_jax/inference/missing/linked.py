@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -27,6 +27,8 @@ from b2l_jax.simulation.simulator import Coef, Run
 from b2l_jax.simulation.sweeper import Sweeper
 from b2l_jax.terms.setting import Transition
 from b2l_jax.terms.statistics import Dyadic
+
+T = TypeVar("T")
 
 _imposed_as_one = one_routine(1, VECTOR_OPTIONS)(sampling.imposed)
 
@@ -154,11 +156,11 @@ class Linked(Simulated):
     def propose(self, coef: Coef, proposed: Weights, rng: np.random.Generator) -> None:
         """Let the simulated networks settle under the proposed weights, and put the present ones back.
 
-        The `answers` are the states that their cells had then. A cell goes back to its own if its proposal is
-        taken, as a new draw would not have answered to the proposals that are still to be decided.
+        If its proposal is taken, a cell goes back to the state that it had then, which is its answer. A new
+        draw would not have answered to the proposals that are still to be decided.
         """
         self.proposed = self._views(proposed)
-        self.answers = [own.simulated for own in self.proposed]
+        answers = [own.simulated for own in self.proposed]
         run = self.sampler.begun(coef.copy(), rng, self.run)
         # Where only the cell itself hears of its gap, its states are summed over, and no network is needed.
         views = zip(self.views, self.proposed, strict=True)
@@ -180,14 +182,14 @@ class Linked(Simulated):
                 ]
                 sampler = sampler.with_networks(networks).recounted()
             there = self.swept(sampler, coef, there, rng, self.answer_sweeps)
-            self.answers = [
+            answers = [
                 1 << sampler.states_of(there, place)[own.cells].astype(np.uint8)
                 for place, own in enumerate(self.places)
             ]
             back = self._imposed(there, self.proposed, self.views, rng).chains
             pairs = zip(run.chains, back, strict=True)
             run = replace(run, chains=[[own._replace(words=other.words)] for (own,), (other,) in pairs])
-        self.run = run
+        self.run, self.sets = run, list(map(_sets, self.views, self.proposed, answers))
 
     def tables(
         self,
@@ -204,10 +206,8 @@ class Linked(Simulated):
                 old, new, (chains,) = self.views[place], self.proposed[place], self.run.chains[place]
                 rows = self.places[place].rows[offered]
                 is_changed = changes & (rows >= 0)[:, None]
-                before, after, landing = (
-                    np.hstack([np.where(is_changed, own[rows], EVERY_STATE) for own in both])
-                    for both in (old[1:3], new[1:3], (new.completed, self.answers[place]))
-                )
+                sets = np.full((3, room, 2 * changes.shape[1]), EVERY_STATE)
+                sets[:, : len(rows)] = self.sets[place][:, rows] | np.tile(EVERY_STATE * ~is_changed, 2)
                 shifts = None
                 if self.slots:
                     shifts = self._shifts((new.covariates - old.covariates)[:, :, rows] * is_changed, chains)
@@ -218,8 +218,8 @@ class Linked(Simulated):
                         np.float32
                     )
                 # An offer that this transition does not hear of goes to the cell with the fewest partners.
-                own = Offers(self.places[place].cells[rows] * (rows >= 0), before, after, landing, shifts)
-                offers = _padded(own, room)._replace(centre=centre)
+                cells, shifts = _padded((self.places[place].cells[rows] * (rows >= 0), shifts), room)
+                offers = Offers(cells, sets[0], sets[1], sets[2], shifts, centre)
                 tables[place] = bare(self.sampler.networks[place]), chains, offers
         return tables
 
@@ -271,8 +271,17 @@ class Linked(Simulated):
         self.run = self.run and self._at_the_data(self.run)
 
 
-def _padded(offers: Offers, count: int) -> Offers:
-    return jax.tree.map(lambda own: padded(own, count, *own.shape[1:]), offers)
+def _sets(old: View, new: View, answers: UInt[np.ndarray, "row lane"]) -> UInt[np.ndarray, "3 row 2*lane"]:
+    """The `before`, `after` and `landing` of each row's `Offers`."""
+    completed, simulated = (
+        [old.completed, new.completed, new.completed],
+        [old.simulated, new.simulated, answers],
+    )
+    return np.concatenate([completed, simulated], 2)
+
+
+def _padded(tables: T, count: int) -> T:
+    return jax.tree.map(lambda own: padded(own, count, *own.shape[1:]), tables)
 
 
 def bare(network: Network) -> Network:

@@ -115,7 +115,7 @@ class Around:
             size = (len(network.legs), 1, network.span)
             start = jnp.uint32(0), network.legs_of(self.near.cell), number * network.span
             read = partial(lax.dynamic_slice, slice_sizes=size, allow_negative_indices=False)
-            return list(on_table(read)(network.legs, start)[:, 0])
+            return list(on_table(read)(network.legs, start)[:, 0].astype(jnp.uint32))
         if network.cell_of is None or not any(isinstance(each, Path) for each in network.packing.counters):
             return []
         nodes = {"i": ends[1] - network.num_cells, "j": ends[2] - network.num_cells}
