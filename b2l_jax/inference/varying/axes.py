@@ -1,15 +1,17 @@
-"""Solving for one effect of the nodes, when each chain has its own sd for it.
+"""Drawing one effect of the nodes, when each chain has its own sd for it.
 
 The effect's prior is the same in every direction. So along the principal axes of its information, it adds to
 the diagonal alone, and all chains share one decomposition. A system for each chain would cost the cube of the
 nodes at every step.
 """
 
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from b2l_jax.inference.varying.noise import normals
 from b2l_jax.inference.varying.spread import ByChain, Inverse, Matrices, Precision, Spread, System, Values
 
 
@@ -36,6 +38,7 @@ class Axes:
         rest: Bool[np.ndarray, " parameter"],
     ) -> None:
         self.border, self.batches = spread.border, []
+        self.idle = np.flatnonzero(spread.is_idle & (nodes | rest))
         for at, own in zip(spread.batches, matrices, strict=True):
             places = spread.owners[at]
             inner, outer = nodes[places[0]], rest[places[0]]
@@ -47,17 +50,28 @@ class Axes:
                 Batch(places[:, inner], places[:, outer], strengths[..., None], axes, edge, squares, corner)
             )
 
-    def solve(self, factors: ByChain, prior: Precision, given: Values) -> Values:
-        """The values that the matrices, times each chain's factor, and the prior take to `given`."""
-        reduced, systems, parts = given.copy(), [], []
-        for own in self.batches:
-            variances = 1 / (own.strengths * factors + prior.diagonal[own.nodes])
-            alone, weights = variances * (own.axes.mT @ given[own.nodes]), variances * factors
-            np.subtract.at(reduced, own.rest, factors * (own.edge.mT @ alone))
-            through = (weights.mT @ own.edge_squares).swapaxes(0, 1).reshape(-1, *own.corner.shape)
-            systems.append(System(own.rest, factors[:, None, None, None] * (own.corner - through)))
-            parts.append((alone, weights))
-        values = Inverse(self.border, systems, prior).times(reduced)
+    def drawn(self, factors: ByChain, prior: Precision, slope: Values, rng: np.random.Generator) -> Values:
+        """A step to a new draw from a normal, from a point where the log of its density has this slope.
+
+        Its precision is the prior's, plus the matrices times each chain's factor.
+        """
+        reduced, systems, parts = slope.copy(), [], []
+        # The rest has few sizes, and a system costs about as much for one group as for all.
+        for _, alike in groupby(self.batches, lambda own: own.rest.shape[1]):
+            by_batch = []
+            for own in alike:
+                variances = 1 / (own.strengths * factors + prior.diagonal[own.nodes])
+                alone, weights = variances * (own.axes.mT @ slope[own.nodes]), variances * factors
+                left = own.corner.reshape(len(own.corner), 1, -1) - weights.mT @ own.edge_squares
+                by_batch.append((own.rest, own.edge.mT @ alone, left))
+                parts.append((alone + np.sqrt(variances) * normals(rng, alone.shape), weights))
+            rest, passed, left = map(np.concatenate, zip(*by_batch, strict=True))
+            np.subtract.at(reduced, rest, factors * passed)
+            matrices = (factors[:, None] * left).swapaxes(0, 1).reshape(len(factors), *rest.shape, -1)
+            systems.append(System(rest, matrices))
+        step = Inverse(self.border, systems, prior).times(reduced, rng)
         for own, (alone, weights) in zip(self.batches, parts, strict=True):
-            values[own.nodes] = own.axes @ (alone - weights * (own.edge @ values[own.rest]))
-        return values
+            step[own.nodes] = own.axes @ (alone - weights * (own.edge @ step[own.rest]))
+        variances = 1 / prior.diagonal[self.idle]
+        step[self.idle] = variances * slope[self.idle] + np.sqrt(variances) * normals(rng, variances.shape)
+        return step

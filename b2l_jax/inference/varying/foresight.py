@@ -11,6 +11,7 @@ from collections import deque
 
 import numpy as np
 
+from b2l_jax.inference.varying.noise import normals
 from b2l_jax.inference.varying.spread import Copies, Matrices, Spread
 
 # A trend over more steps than these says nothing about the next one.
@@ -47,7 +48,7 @@ class Foresight:
         score's, and so gets a further part that correlates the other way.
         """
         lag, weight = self._trend(1 / longest - 1)
-        noise = self.spread.times(roots, self.rng.standard_normal(score.shape))
+        noise = self.spread.times(roots, normals(self.rng, score.shape))
         earlier = self._past[-lag] if lag <= len(self._past) else None
         self._past.append((score, point, noise))
         if earlier is None:

@@ -15,6 +15,7 @@ from jaxtyping import Bool
 
 from b2l_jax.inference.posterior import Normal
 from b2l_jax.inference.varying.axes import Axes
+from b2l_jax.inference.varying.noise import normals
 from b2l_jax.inference.varying.spread import ByChain, Inverse, Matrices, Precision, Spread, Values
 from b2l_jax.model.priors import Prior
 from b2l_jax.model.varying import Effect, Pair, Varying
@@ -27,6 +28,9 @@ WALK_SCALE, WALK_STEPS = 2.4, 3
 PROPOSED_QUANTILE = 0.9
 # A prior's precision that no likelihood can outweigh.
 RIGID = 1e15
+# The moves along lines are half of a step's cost. They gain little where the likelihood is so many times as
+# precise as an effect's prior, and beyond that are made ever more seldom, down to this chance.
+WELL_BOUND, LEAST_CHANCE = 16, 1 / 4
 
 
 class Quadratic(NamedTuple):
@@ -34,7 +38,6 @@ class Quadratic(NamedTuple):
 
     linear: Values
     factors: ByChain
-    noise: Callable[[], Values]  # It gives a new draw whose covariance is `A`.
 
 
 class Line(NamedTuple):
@@ -69,6 +72,11 @@ class Moves:
             other = self.mates[effect.sd][0].at
             self.partner[effect.at] = np.arange(other.start, other.stop)
         self.usual = self.precision(usual)
+        diagonal = np.concatenate([np.diagonal(own, axis1=1, axis2=2).ravel() for own in matrices])
+        self._strengths = (
+            spread.summed(diagonal) * ~spread.is_idle,
+            self.usual.diagonal[:, 0] * ~spread.is_idle,
+        )
         self._inverses: dict[Hashable, Inverse] = {}
         of_nodes = [self._mask(own) for own in varying.of(*OF_NODES)] or [self._mask()]
         self.axes = [Axes(spread, matrices, own, ~np.any(of_nodes, 0)) for own in of_nodes]
@@ -79,15 +87,25 @@ class Moves:
             mask[effect.at] = True
         return mask
 
+    def _takes_line(self, likelihood: Quadratic, effect: Effect) -> bool:
+        """The chance does not depend on the rows, and so leaves the moves exact."""
+        of_data, of_prior = (own[effect.at].sum() for own in self._strengths)
+        level = self.rng.random()
+        return bool(level < LEAST_CHANCE or level * likelihood.factors[0] * of_data <= WELL_BOUND * of_prior)
+
     def apply(self, rows: Values, likelihood: Quadratic) -> Values:
-        """Each kind of move once, on a copy of the rows."""
-        effects, pairs = self.varying.effects, self.varying.pairs
+        """Each kind of move at most once, on a copy of the rows."""
+        effects, pairs, takes_line = (
+            self.varying.effects,
+            self.varying.pairs,
+            partial(self._takes_line, likelihood),
+        )
         moves: list[Callable[[Values], None]] = [partial(self._redraw, likelihood, own) for own in self.axes]
         moves += [partial(self._walk_sd, own) for own in effects] + [
             partial(self._walk_correlation, own) for own in pairs
         ]
-        moves += [partial(self._scale, likelihood, own) for own in effects]
-        moves += [partial(self._shear, likelihood, own) for own in pairs]
+        moves += [partial(self._scale, likelihood, own) for own in effects if takes_line(own)]
+        moves += [partial(self._shear, likelihood, own) for own in pairs if takes_line(own.receiver)]
         rows = rows.copy()
         for at in self.rng.permutation(len(moves)):
             moves[at](rows)
@@ -108,17 +126,15 @@ class Moves:
         return Precision(self.normal.precision, diagonal, self.partner, cross)
 
     def _redraw(self, likelihood: Quadratic, axes: Axes, rows: Values) -> None:
-        """The coefficients and the effects at once, given the sds (Papandreou and Yuille 2010).
+        """The coefficients and the effects at once, given the sds.
 
         Of several effects of the nodes, it moves one and holds the others.
         """
-        terms, reported, precision = self.varying.num_terms, self.varying.num_reported, self.precision(rows)
-        drawn = self.varying.with_new_effects(rows[:reported].T, self.rng).T
-        drawn[:terms] = self.normal.sample(rows.shape[1], self.rng).T
-        score = likelihood.linear - likelihood.factors * self.spread.pushed(self.matrices, rows)
-        given = score + likelihood.noise() + precision.times(drawn - rows)
-        new = rows + axes.solve(likelihood.factors, precision, given)
-        new[self.spread.is_idle] = drawn[self.spread.is_idle]
+        precision = self.precision(rows)
+        slope = likelihood.linear - likelihood.factors * self.spread.pushed(self.matrices, rows)
+        slope -= precision.times(rows)
+        slope[: self.varying.num_terms] += (self.normal.precision @ self.normal.mean)[:, None]
+        new = rows + axes.drawn(likelihood.factors, precision, slope, self.rng)
         rows[:] = np.where(self._is_taken(self._unnormal(new) - self._unnormal(rows)), new, rows)
 
     def _unnormal(self, rows: Values) -> ByChain:
@@ -197,7 +213,7 @@ class Moves:
         slope = (whole * likelihood.linear - rows * (pushed + pulled)).sum(0)
         slope += self.normal.mean @ pulled[:terms]
         precision = curvature + 1 / width**2
-        new = (slope + curvature * now) / precision + self.rng.standard_normal(len(now)) / np.sqrt(precision)
+        new = (slope + curvature * now) / precision + normals(self.rng, now.shape) / np.sqrt(precision)
         unnormal = self._unnormal(rows[:terms] + (new - now) * whole[:terms]) - self._unnormal(rows)
         return new, (new**2 - now**2) / (2 * width**2) + unnormal
 

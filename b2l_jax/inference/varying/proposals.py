@@ -16,6 +16,7 @@ from jaxtyping import Bool
 from b2l_jax.inference.langevin.step import LONGEST_EXCESS
 from b2l_jax.inference.varying.floor import JITTER, invertible
 from b2l_jax.inference.varying.moves import Moves, Quadratic
+from b2l_jax.inference.varying.noise import normals
 from b2l_jax.inference.varying.spread import ByChain, Copies, Matrices, Spread, Values
 from b2l_jax.model.priors import Prior
 from b2l_jax.model.varying import Varying
@@ -40,7 +41,6 @@ class Proposals:
         self.information = [invertible(own, JITTER) for own in information]
         self.roots = list(map(np.linalg.cholesky, self.information))
         self.matrices = [own + floor for own, floor in zip(self.information, self.floor, strict=True)]
-        self._whole_roots = list(map(np.linalg.cholesky, self.matrices))
         self.moves = Moves(self.varying, self.prior, self.spread, self.matrices, self.usual, self.rng)
 
     def learn(self, noise: Copies, rows: Values, newest: float) -> None:
@@ -58,8 +58,8 @@ class Proposals:
 
     def _noise(self, roots: Matrices, factors: ByChain) -> Copies:
         """Its covariance is the square of the roots, times each chain's factor."""
-        normals = self.rng.standard_normal((len(self.spread.owners), len(factors)))
-        return self.spread.times(roots, np.sqrt(factors) * normals)
+        standard = normals(self.rng, (len(self.spread.owners), len(factors)))
+        return self.spread.times(roots, np.sqrt(factors) * standard)
 
     def proposed(
         self, rows: Values, score: Copies, sizes: ByChain, noisiness: float
@@ -72,10 +72,7 @@ class Proposals:
         linear = spread.times(self.matrices, rows[spread.owners]) * factors + score
         linear += self._noise(self.roots, (factors - 1 - noisiness).clip(0))
         linear += self._noise(self._floor_roots, factors)
-        likelihood = Quadratic(
-            spread.summed(linear), factors, lambda: spread.summed(self._noise(self._whole_roots, factors))
-        )
-        return self.moves.apply(rows, likelihood), linear
+        return self.moves.apply(rows, Quadratic(spread.summed(linear), factors)), linear
 
     def stepped(
         self, rows: Values, score: Copies, sizes: ByChain, noisiness: float

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from b2l_jax.inference.varying.noise import normals
 from b2l_jax.simulation.effects import Effects, Sparse
 
 ByChain = Float[np.ndarray, " chain"]
@@ -124,16 +125,23 @@ class Inverse:
             inner[..., rows, partners] += np.moveaxis(prior.cross[places], -1, 0)
             inverse = np.linalg.inv(inner)
             left -= (edge.mT @ (through := inverse @ edge)).sum(1)
-            self.parts.append((places, inverse, through))
-        self.of_border = np.linalg.inv(left)
+            self.parts.append((places, inner, inverse, through))
+        self.left, self.of_border = left, np.linalg.inv(left)
 
-    def times(self, given: Values) -> Values:
+    def times(self, given: Values, rng: np.random.Generator | None = None) -> Values:
+        """With an `rng`, a draw from the normal that has the product as its mean and this covariance."""
+
+        def perturbed(values: np.ndarray, precision: np.ndarray) -> np.ndarray:
+            return values + np.linalg.cholesky(precision) @ normals(rng, values.shape, 0) if rng else values
+
         given = given.reshape(len(given), len(self.of_border), -1).swapaxes(0, 1)
-        by_group, values = [given[:, places] for places, _, _ in self.parts], np.zeros_like(given)
+        by_group, values = [given[:, places] for places, *_ in self.parts], np.zeros_like(given)
         passed = sum(
             (through.mT @ own).sum(1) for (*_, through), own in zip(self.parts, by_group, strict=True)
         )
-        values[:, self.border] = border = self.of_border @ (given[:, self.border] - passed)
-        for (places, inverse, through), own in zip(self.parts, by_group, strict=True):
-            values[:, places] = inverse @ own - through @ border[:, None]
+        values[:, self.border] = border = self.of_border @ perturbed(
+            given[:, self.border] - passed, self.left
+        )
+        for (places, inner, inverse, through), own in zip(self.parts, by_group, strict=True):
+            values[:, places] = inverse @ perturbed(own, inner) - through @ border[:, None]
         return values.swapaxes(0, 1).reshape(values.shape[1], -1)
