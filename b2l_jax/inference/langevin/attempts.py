@@ -25,7 +25,7 @@ from b2l_jax.inference.langevin.lockstep import USUAL_WORK, Lockstep, Round
 from b2l_jax.inference.langevin.moments import Bias, Moments
 from b2l_jax.inference.langevin.step import num_fine
 from b2l_jax.inference.surface.draws import Lengths
-from b2l_jax.runtime import progress
+from b2l_jax.runtime import heap, progress
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.simulation.twins import Twins
 
@@ -194,6 +194,7 @@ class Attempts:
             # The effects grow on their way from the first guess, and the networks' memory grows with them.
             if len(last.rounds) <= last.least_warmup and not aux_sweeps:
                 chains.tune_for_effects()
+            heap.give_back()
             per_round = ROUND * chains.width * chains.work
             progress.plan("drawing", len(last.rounds) * (1 / done - 1) * per_round if done else None)
             for _ in range(max(ROUNDS_TO_A_LOOK, int(SHARE_TO_A_LOOK * len(last.rounds)))):

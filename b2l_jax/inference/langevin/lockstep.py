@@ -173,17 +173,20 @@ class Lockstep:
         label, part = mover.name, self.parts[mover.name]
         if part.memory is None or part.memory >= self.most_memory:
             return
-        step, plain = mover.step_for(self.duration) / mover.num_steps, self.snapshot(label)
-        needs = partial(sweeps_for_effects, coef=mover.theta, step=step, rng=self.rngs[label])
+        step, plain = mover.step_for(self.duration) / mover.num_steps, part.sampler
+        needs = partial(
+            sweeps_for_effects, coef=mover.theta, lasting=part.run, step=step, rng=self.rngs[label]
+        )
         count = needs(plain, least=part.num_sweeps)
         if count > MANY_SWEEPS / mover.slowness and not plain.moves:
             other = plain.with_moves([Moves()] * len(plain.cells))
-            length = self._length(label, other, 1, part.num_sweeps)
-            tried = needs(other, least=length[0])
-            if tried * other.work < count * plain.work and length[1] < self.most_memory:
-                part.take_moves(other)
-                part.renew(*length)
-                count = tried
+            most = (count * plain.work - 1) // other.work
+            if most and (tried := needs(other, least=1)) <= most:
+                length, memory = self._length(label, other, 1, most)
+                if memory < self.most_memory:
+                    part.take_moves(other)
+                    part.renew(length, memory)
+                    count = max(tried, length)
         part.score_sweeps = count
 
     def tune_for_effects(self) -> None:

@@ -45,12 +45,13 @@ def sweeps_for(
 
 
 def sweeps_for_effects(
-    sampler: Sweeper, coef: Points, least: int, step: float, rng: np.random.Generator
+    sampler: Sweeper, coef: Points, lasting: Run | None, least: int, step: float, rng: np.random.Generator
 ) -> int:
     """The fewest sweeps, from the `least` on, after which each effect's memory passes.
 
     Two networks are drawn apart, and then swept with the same random numbers. What is left of their
-    difference is the memory, which this shows with far less noise than a series of scores would.
+    difference is the memory, which this shows with far less noise than a series of scores would. One starts
+    at the data and one at the `lasting` run, so that they differ even in the dyads that seldom change.
     """
     effects = sampler.effects
     assert effects
@@ -58,7 +59,7 @@ def sweeps_for_effects(
     def difference(runs: list[Run]) -> np.ndarray:
         return effects.expansion.T @ np.subtract(*map(sampler.natural_differences, runs))
 
-    runs = [sampler.run(coef, rng, 1, MOST_LAG * least) for _ in range(2)]
+    runs = [sampler.run(coef, rng, 1, MOST_LAG * least, previous=own) for own in (None, lasting)]
     first, count, target = difference(runs), 0, least
     variances = (first**2).mean(1) / 2
     # A value that the data say little of is left to the prior, and hardly matters.

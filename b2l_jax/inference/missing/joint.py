@@ -1,5 +1,6 @@
 """Coefficients and gaps in one chain: a step of the gaps, and then Langevin steps on the completed data."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,10 +28,10 @@ FEWEST_STEPS = 500
 STEPS_TO_A_COMPLETION = 6
 # The bias of a share of gaps adds up over them, while the posterior narrows. So past this many gaps, the
 # share falls with the root of their number.
-MANY_GAPS = 900
+MANY_GAPS = 6000
 # Effects are slower to mix than gaps are, and cheaper to move. So they take this many steps to one of the
 # gaps. Many effects take shorter steps, and so more of them.
-LEAD_OVER_GAPS = 3
+LEAD_OVER_GAPS = 4
 
 
 class JointChains(Lockstep):
@@ -95,7 +96,7 @@ class JointChains(Lockstep):
         varying = [own for own in self.movers if isinstance(own, VaryingMover)]
         for mover in varying:  # Beside a slower one, it needs less of a lead to keep up.
             share = mover.slowness / max(own.slowness for own in varying)
-            mover.num_repeats = max(round(LEAD_OVER_GAPS * mover.slowness * share), 1)
+            mover.num_repeats = math.ceil(LEAD_OVER_GAPS * mover.slowness * share)
 
     def forget(self) -> None:
         self.gaps.forget()
