@@ -6,6 +6,7 @@ import numpy as np
 
 from b2l_jax.component.loglik import Points
 from b2l_jax.runtime.numerics import relative_eigh
+from b2l_jax.samplers.moves.routes import SHORT, TURNS
 from b2l_jax.simulation.simulator import Run
 from b2l_jax.simulation.sweeper import Sweeper
 from b2l_jax.simulation.twins import swept_alike
@@ -17,6 +18,8 @@ NUM_RECORDS, MOST_LAG = 48, 4
 HEAT_OF_ONE_VALUE = 0.1
 # That memory is looked at whenever the sweeps have grown by this factor, up to so many times the least.
 GROWTH, MOST_GROWTH = 1.2, 8
+# Most scores follow no long route of a tour. So the measurement does not begin with one, which would flatter.
+FIRST_TURN = TURNS.index(SHORT)
 
 
 def _memories(sampler: Sweeper, coef: Points, thin: int, rng: np.random.Generator) -> list[float]:
@@ -68,7 +71,7 @@ def sweeps_for_effects(
         row[own.at] = 1 / (variances[own.at] + coef[:, own.sd].mean() ** -2)
     whole, sizes = weights @ variances, np.count_nonzero(weights * variances, axis=1)
     while count < MOST_GROWTH * least:
-        runs = swept_alike(sampler, coef, runs, target - count, rng, first=count)
+        runs = swept_alike(sampler, coef, runs, target - count, rng, first=FIRST_TURN + count)
         kept = weights @ (first * difference(runs)).mean(1) / 2
         count, target = target, math.ceil(GROWTH * target)
         if (kept * np.sqrt(sizes) <= whole * HEAT_OF_ONE_VALUE / step).all():
