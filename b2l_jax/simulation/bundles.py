@@ -1,4 +1,4 @@
-"""One call for several small transitions. On a CPU, a call costs as much as a few sweeps of a school class.
+"""One call for several small transitions. On a CPU, a call costs as much as a sweep of a school class.
 
 The members of a bundle are stacked on a leading axis, and its program takes them in turn. Each turn copies
 its member's arrays. So the largest tables are not stacked: they lie end to end, and all members share them.

@@ -114,11 +114,14 @@ def swept_alike(
     num_sweeps: int,
     rng: np.random.Generator,
     first: int = 0,
+    brisk: bool = False,
 ) -> list[Run]:
     """Each run after more sweeps, all with the same random numbers."""
     seed = rng.integers(2**63)
     return [
-        sampler.run(coef, np.random.default_rng(seed), thin=num_sweeps, previous=run, first=first)
+        sampler.run(
+            coef, np.random.default_rng(seed), thin=num_sweeps, previous=run, first=first, brisk=brisk
+        )
         for run in runs
     ]
 

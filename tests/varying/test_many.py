@@ -9,6 +9,7 @@ import b2l_jax as b2l
 from b2l_jax.inference.langevin import attempts, lockstep
 from b2l_jax.inference.langevin.adaptation import FIRST_STEP
 from b2l_jax.inference.varying.mover import LONGEST_STEP
+from b2l_jax.inference.varying.noise import normals
 from b2l_jax.runtime import devices
 from tests import exact
 from tests.gaps.oracle import hidden
@@ -185,3 +186,12 @@ def test_a_run_goes_on_while_its_chains_disagree(monkeypatch):
     monkeypatch.setattr(attempts.Attempt, "look", disagreeing)
     b2l.fit(model, ring(sent_signs(np.random.default_rng(0))[0]), progress=False)
     assert max(own for own in steps if own < steps[-1]) < agreeing <= steps[-1]
+
+
+def test_a_coarse_chain_has_noise_of_its_own_size_that_follows_its_fine_chains():
+    count = 20_000
+    noise = normals(np.random.default_rng(0), (32, count), axis=0)
+    wanted = np.eye(32)
+    wanted[24 + np.arange(24) // 3, np.arange(24)] = wanted[np.arange(24), 24 + np.arange(24) // 3] = 3**-0.5
+    # The error of a covariance is at most that of a variance.
+    np.testing.assert_allclose(np.cov(noise), wanted, atol=Z * np.sqrt(2 / count))

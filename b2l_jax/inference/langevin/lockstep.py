@@ -177,17 +177,17 @@ class Lockstep:
         needs = partial(
             sweeps_for_effects, coef=mover.theta, lasting=part.run, step=step, rng=self.rngs[label]
         )
-        count = needs(plain, least=part.num_sweeps)
+        count, brisk = needs(plain, least=part.num_sweeps)
         if count > MANY_SWEEPS / mover.slowness and not plain.moves:
             other = plain.with_moves([Moves()] * len(plain.cells))
-            most = (count * plain.work - 1) // other.work
-            if most and (tried := needs(other, least=1)) <= most:
+            most, tried = (count * plain.work - 1) // other.work, needs(other, least=1)
+            if tried[0] <= most:
                 length, memory = self._length(label, other, 1, most)
                 if memory < self.most_memory:
                     part.take_moves(other)
                     part.renew(length, memory)
-                    count = max(tried, length)
-        part.score_sweeps = count
+                    count, brisk = max(tried, (length, False))
+        part.score_sweeps, part.has_brisk_scores = count, brisk
 
     def tune_for_effects(self) -> None:
         """Give each component whose coefficients vary the further sweeps that its scores need here."""

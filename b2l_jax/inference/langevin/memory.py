@@ -15,11 +15,14 @@ from b2l_jax.simulation.twins import swept_alike
 NUM_RECORDS, MOST_LAG = 48, 4
 # Memory widens every value of an effect in proportion to the step. Their sd adds that up, while its own
 # posterior narrows. So the memory that is allowed is this, over the step and the root of their number.
-HEAT_OF_ONE_VALUE = 0.1
+HEAT_OF_ONE_VALUE = 0.08
 # That memory is looked at whenever the sweeps have grown by this factor, up to so many times the least.
 GROWTH, MOST_GROWTH = 1.2, 8
 # Most scores follow no long route of a tour. So the measurement does not begin with one, which would flatter.
 FIRST_TURN = TURNS.index(SHORT)
+# An odd number of brisk sweeps can leave less memory than more plain ones. But after one, the next two scores
+# would correlate far more than the first two, unseen.
+FEWEST_BRISK = 3
 
 
 def _memories(sampler: Sweeper, coef: Points, thin: int, rng: np.random.Generator) -> list[float]:
@@ -49,8 +52,8 @@ def sweeps_for(
 
 def sweeps_for_effects(
     sampler: Sweeper, coef: Points, lasting: Run | None, least: int, step: float, rng: np.random.Generator
-) -> int:
-    """The fewest sweeps, from the `least` on, after which each effect's memory passes.
+) -> tuple[int, bool]:
+    """The fewest sweeps, from the `least` on, after which each effect's memory passes; and if they are brisk.
 
     Two networks are drawn apart, and then swept with the same random numbers. What is left of their
     difference is the memory, which this shows with far less noise than a series of scores would. One starts
@@ -62,7 +65,7 @@ def sweeps_for_effects(
     def difference(runs: list[Run]) -> np.ndarray:
         return effects.expansion.T @ np.subtract(*map(sampler.natural_differences, runs))
 
-    runs = [sampler.run(coef, rng, 1, MOST_LAG * least, previous=own) for own in (None, lasting)]
+    apart = runs = [sampler.run(coef, rng, 1, MOST_LAG * least, previous=own) for own in (None, lasting)]
     first, count, target = difference(runs), 0, least
     variances = (first**2).mean(1) / 2
     # A value that the data say little of is left to the prior, and hardly matters.
@@ -70,10 +73,19 @@ def sweeps_for_effects(
     for row, own in zip(weights, effects.varying.effects, strict=True):
         row[own.at] = 1 / (variances[own.at] + coef[:, own.sd].mean() ** -2)
     whole, sizes = weights @ variances, np.count_nonzero(weights * variances, axis=1)
+
+    def passes(runs: list[Run]) -> bool:
+        kept = weights @ (first * difference(runs)).mean(1) / 2
+        return bool((abs(kept) * np.sqrt(sizes) <= whole * HEAT_OF_ONE_VALUE / step).all())
+
     while count < MOST_GROWTH * least:
         runs = swept_alike(sampler, coef, runs, target - count, rng, first=FIRST_TURN + count)
-        kept = weights @ (first * difference(runs)).mean(1) / 2
         count, target = target, math.ceil(GROWTH * target)
-        if (kept * np.sqrt(sizes) <= whole * HEAT_OF_ONE_VALUE / step).all():
+        if passes(runs):
             break
-    return count
+    odd = count - 1 - count % 2
+    if odd >= max(least, FEWEST_BRISK) and passes(
+        swept_alike(sampler, coef, apart, odd, rng, FIRST_TURN, brisk=True)
+    ):
+        return odd, True
+    return count, False
