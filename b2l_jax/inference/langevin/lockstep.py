@@ -93,7 +93,7 @@ class Lockstep:
     ) -> Round:
         """One round, with the scores of the held components that are `scored`.
 
-        A step offers every chain this `share` of any gaps, in place of the share that keeps the bias small.
+        An early round offers every chain this `share` of any gaps, and not the one that keeps the bias small.
         Without gaps, each step of a rough round starts its networks at the data.
         """
         kept, scores = [], dict.fromkeys(scored, np.zeros(()))
@@ -103,7 +103,12 @@ class Lockstep:
                 scores = {
                     name: own + self._scores({name: self.held[name]}) / ROUND for name, own in scores.items()
                 }
-                side_by_side([partial(mover.advance, self._scores, self.duration) for mover in self.movers])
+                side_by_side(
+                    [
+                        partial(mover.advance, self._scores, self.duration, share is not None)
+                        for mover in self.movers
+                    ]
+                )
         paths = [mover.end_round(self.num_rounds) for mover in self.movers]
         self.num_steps, self.num_rounds = self.num_steps + ROUND, self.num_rounds + 1
         return Round(paths, kept, scores)

@@ -70,8 +70,8 @@ class Mover:
     def approach(self) -> None:
         """It starts at the pseudo-posterior's mode already."""
 
-    def advance(self, scores: Scores, duration: float) -> None:
-        """By steps whose sizes add up to `duration`."""
+    def advance(self, scores: Scores, duration: float, is_early: bool = False) -> None:
+        """By steps whose sizes add up to `duration`. Its coarse chains are stable even early on."""
         size, start = duration / self.num_steps, self.theta.astype(np.float32)
         tuning = Tuning(self.root, np.float32(size), np.int32(math.ceil(FIRST_STEP / size)), self.seed)  # type: ignore[arg-type]
         for number in range(self.num_steps):

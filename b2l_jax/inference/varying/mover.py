@@ -119,8 +119,12 @@ class VaryingMover:
         if self.is_exact:
             self._exact = ExactSteps(proposals, self._evaluated, size, self.rows)
 
-    def advance(self, scores: Scores, duration: float) -> None:
-        """By steps whose sizes add up to `duration`, on the scale of a `Mover`'s."""
+    def advance(self, scores: Scores, duration: float, is_early: bool = False) -> None:
+        """By steps whose sizes add up to `duration`, on the scale of a `Mover`'s.
+
+        Early on the information is still that of the pseudo-likelihood, which can be far too small. Coarse
+        steps would carry the effects far off, which would later pass for a bias. So all steps are then fine.
+        """
         width, terms = self.rows.shape[1], self.varying.num_terms
         start, gradients = self.theta.astype(np.float32), np.zeros((width, self.num_reported))
         if self._exact:
@@ -130,7 +134,7 @@ class VaryingMover:
             self._seen.append((start, np.zeros(width, bool), gradients))
             return
         size, proposals = self.step_for(duration) / self.num_steps, self.proposals
-        sizes = np.where(np.arange(width) < num_fine(width), 1, COARSENESS) * size
+        sizes = np.where(is_early | (np.arange(width) < num_fine(width)), 1, COARSENESS) * size
         if self.num_scores > 1:  # The data may have changed since the last score, and other pairs are enough.
             self._last = None
         if self.foresight and self.num_repeats > 1:
