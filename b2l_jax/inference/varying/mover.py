@@ -148,7 +148,7 @@ class VaryingMover:
                 gradients[:, :terms] = self.spread.summed(score)[:terms].T + pull
             if self.foresight:
                 score, noisiness = self.foresight.ahead(
-                    score, point, proposals.information, proposals.roots, sizes[-1]
+                    score, point, proposals.information, proposals.roots, COARSENESS * size
                 )
             self.rows, is_diverging = proposals.stepped(self.rows, score, sizes, noisiness)
         self._seen.append((start, is_diverging, gradients))
