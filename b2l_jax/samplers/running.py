@@ -26,7 +26,7 @@ from b2l_jax.samplers.sweep.rows import Around, over_rows
 from b2l_jax.samplers.sweep.spans import stretches
 from b2l_jax.samplers.sweep.update import update, weighed
 from b2l_jax.samplers.taper import Excess
-from b2l_jax.samplers.uniforms import by_cell, uniforms
+from b2l_jax.samplers.uniforms import of_cells, uniforms
 from b2l_jax.terms.statistics import Changes, OverCells
 
 # The records of one call. It is a shape, so that runs of every length share a program.
@@ -79,11 +79,11 @@ def _sweep(
     period: Int[Array, ""] | int = 1,
 ) -> Chains:
     """Update every free dyad once, in order. A taper needs the `differences` that `measuring` gives now."""
-    uniform = by_cell(chains.seed, number, network)
+    uniform = of_cells(chains.seed, number, network)
 
     def visit(own: Network, cell: Array, carry: tuple[Words, Excess]) -> tuple[Words, Excess]:
         words, excess = carry
-        return update(recipe, own, chains._replace(words=words), excess, cell, uniform(cell), boldness)
+        return update(recipe, own, chains._replace(words=words), excess, cell, take(uniform, cell), boldness)
 
     end, tour_ends = map(jnp.uint32, visits[:2])
     # Each sweep takes the excess afresh, so that rounding does not build up in it.

@@ -4,7 +4,6 @@ It is JAX's own generator, written out. On a CPU, JAX's is a loop that copies it
 which was a tenth of a small network's sweep.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -14,7 +13,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt
 
 from b2l_jax.network import MANTISSA_BITS, WORD_BITS, Network
-from b2l_jax.runtime.xla import barrier, nests_routines, take
 
 # The rotations of the twenty rounds, in the groups after each of which the key is added again.
 ROTATIONS = [(13, 15, 26, 6), (17, 29, 16, 24)] * 2 + [(13, 15, 26, 6)]
@@ -23,7 +21,6 @@ KEY_PARITY = np.uint32(0x1BD11BDA)
 FIRST_STREAM = np.uint32(2**31)
 
 Bits = UInt[Array, "*row chain"]
-ByCell = Callable[[Array], Float[Array, " chain"]]
 
 
 def _threefry(key: UInt[Array, "2 chain"], left: Bits, right: Bits) -> tuple[Bits, Bits]:
@@ -61,19 +58,13 @@ def uniforms(
     return _of_rows(seed, number, lax.iota(jnp.uint32, count) + np.uint32(first))
 
 
-def by_cell(seed: UInt[Array, "2 chain"], number: Int[Array, ""], network: Network) -> ByCell:
-    """A function from a free cell to its `uniforms`, or to those of its stream.
-
-    Within a routine they are made when they are needed, and so none are made for the padding.
-    """
-    streams = network.streams
-    if nests_routines():
-        return lambda cell: barrier(
-            _of_rows(seed, number, cell if streams is None else take(streams, cell) + FIRST_STREAM)
-        )
-    if streams is None:
-        return partial(take, uniforms(seed, number, len(network.free)))
-    return partial(take, _of_rows(seed, number, streams + FIRST_STREAM))
+def of_cells(
+    seed: UInt[Array, "2 chain"], number: Int[Array, ""], network: Network
+) -> Float[Array, "free chain"]:
+    """Each free cell's `uniforms`, or those of its stream."""
+    if network.streams is None:
+        return uniforms(seed, number, len(network.free))
+    return _of_rows(seed, number, network.streams + FIRST_STREAM)
 
 
 def uniform_at(

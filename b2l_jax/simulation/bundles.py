@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from b2l_jax.network import Network, Tour, with_fields
+from b2l_jax.network import Network, Tour, stacked, with_fields
 from b2l_jax.runtime import devices
 from b2l_jax.runtime.compiler import compiled
 from b2l_jax.runtime.sizes import padded
@@ -66,12 +66,10 @@ def _with_tables(network: Network, other: Network | None) -> Network:
 
 def _stacked(members: Sequence[Any]) -> Any:
     """A short bundle is filled up with zeros, which have no dyad to visit."""
-
-    def stack(*leaves: Any) -> np.ndarray:
-        whole = np.array([np.asarray(own) for own in leaves])
-        return whole if len(whole) == SIZE else padded(whole, SIZE, *whole.shape[1:])
-
-    return jax.tree.map(stack, *members)
+    whole = stacked(members)
+    return (
+        whole if len(members) == SIZE else jax.tree.map(lambda own: padded(own, SIZE, *own.shape[1:]), whole)
+    )
 
 
 @cache

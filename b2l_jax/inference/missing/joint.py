@@ -27,7 +27,8 @@ FEWEST_STEPS = 500
 # The gaps are kept after every so many steps.
 STEPS_TO_A_COMPLETION = 6
 # The bias of a share of gaps adds up over them, while the posterior narrows. So past this many gaps, the
-# share falls with the root of their number. That keeps the bias under a tenth of an sd in 44 school classes.
+# share falls with the root of their number. In 44 school classes it is a sixth, and a share of a half moved
+# some means by about 0.2 sd.
 MANY_GAPS = 6000
 # Effects are slower to mix than gaps are, and cheaper to move. So they take this many steps to one of the
 # gaps. Many effects take shorter steps, and so more of them.

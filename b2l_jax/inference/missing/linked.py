@@ -130,9 +130,11 @@ class Linked(Simulated):
         return sampler.with_networks(list(map(changed, sampler.networks, sampler.cells, self.places, views)))
 
     def _imposed(self, run: Run, old: Sequence[View], new: Sequence[View], rng: np.random.Generator) -> Run:
+        changed = [np.flatnonzero((a.simulated != b.simulated).any(1)) for a, b in zip(old, new, strict=True)]
+
         def arguments(place: int) -> tuple[Chains, Offers, np.int32]:
             before, after, (chains,) = old[place].simulated, new[place].simulated, run.chains[place]
-            rows = np.flatnonzero((before != after).any(1))
+            rows = changed[place]
             offers = Offers(self.places[place].cells[rows], before[rows], after[rows], after[rows])
             return (
                 chains._replace(penalty=None, seed=seeds[place]),
@@ -141,9 +143,9 @@ class Linked(Simulated):
             )
 
         def started(bundle: Bundle) -> Any:
-            own = list(map(arguments, bundle.places))
-            if not any(count for *_, count in own):
+            if not any(len(changed[place]) for place in bundle.places):
                 return None
+            own = list(map(arguments, bundle.places))
             function = _imposed_as_one if self.is_one_routine else sampling.imposed
             return bundle._replace(network=bare(bundle.network)).start(function, self.sampler.recipe, own)
 

@@ -122,8 +122,8 @@ class VaryingMover:
     def advance(self, scores: Scores, duration: float, is_early: bool = False) -> None:
         """By steps whose sizes add up to `duration`, on the scale of a `Mover`'s.
 
-        Early on the information is still that of the pseudo-likelihood, which can be far too small. Coarse
-        steps would carry the effects far off, which would later pass for a bias. So all steps are then fine.
+        Early on, coarse steps can carry the effects far off, and what is left of that could pass for a bias.
+        So all steps are then fine.
         """
         width, terms = self.rows.shape[1], self.varying.num_terms
         start, gradients = self.theta.astype(np.float32), np.zeros((width, self.num_reported))

@@ -95,11 +95,8 @@ class Moves:
 
     def apply(self, rows: Values, likelihood: Quadratic) -> Values:
         """Each kind of move at most once, on a copy of the rows."""
-        effects, pairs, takes_line = (
-            self.varying.effects,
-            self.varying.pairs,
-            partial(self._takes_line, likelihood),
-        )
+        effects, pairs = self.varying.effects, self.varying.pairs
+        takes_line = partial(self._takes_line, likelihood)
         moves: list[Callable[[Values], None]] = [partial(self._redraw, likelihood, own) for own in self.axes]
         moves += [partial(self._walk_sd, own) for own in effects] + [
             partial(self._walk_correlation, own) for own in pairs
